@@ -1,0 +1,66 @@
+"""Argument checks. Values that JAX is tracing are unknown, and pass."""
+
+import math
+import numbers
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real(name: str, value: Any, interval: str = "[-inf, inf]", *, sweep: bool = False) -> Any:
+    """Check a real number against an interval written like "(0, 1]".
+
+    With `sweep`, an array of such numbers passes too, for a later `vmap`. A Python number comes
+    back as a float, so that 1 and 1.0 share a compilation.
+    """
+    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
+        value = least = greatest = float(value)
+    elif isinstance(value, jax.Array | np.ndarray) and not jnp.iscomplexobj(value):
+        if value.ndim > 0 and not sweep:
+            raise ValueError(f"{name} must be a scalar, got shape {value.shape}; sweep with vmap")
+        if is_traced(value):
+            return value
+        known = np.asarray(value, dtype=float)
+        least, greatest = known.min(initial=math.inf), known.max(initial=-math.inf)
+    else:
+        raise TypeError(f"{name} must be a real number in {interval}, got {value!r}")
+
+    low, high = map(float, interval[1:-1].split(","))
+    above = least >= low if interval[0] == "[" else least > low
+    below = greatest <= high if interval[-1] == "]" else greatest < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {interval}, got {value}")
+    return value
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    """Check an integer that must be known before tracing, such as a window length."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a static integer, but it is traced")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer of at least {least}, got {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {number}")
+    return number
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(options)}")
+    return value
+
+
+def function(name: str, value: Any, signature: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}, got {type(value).__name__}")
+    return value
