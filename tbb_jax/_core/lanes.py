@@ -1,0 +1,20 @@
+"""Reductions over the lanes of an enclosing `vmap`, which do nothing outside one.
+
+Under `vmap`, a `cond` with a predicate per lane runs both branches, and a `while_loop` selects its
+whole carry on every trip. One predicate for all lanes avoids both.
+"""
+
+import jax
+
+
+@jax.custom_batching.custom_vmap
+def over_lanes(value: jax.Array) -> jax.Array:
+    """The greatest value in any lane. For booleans that is "any"."""
+    return value
+
+
+@over_lanes.def_vmap
+def _reduce_lanes(
+    axis_size: int, in_batched: list[bool], value: jax.Array
+) -> tuple[jax.Array, bool]:
+    return over_lanes(value.max(axis=0, initial=value.dtype.type(0))), False

@@ -1,0 +1,51 @@
+"""The inner products of a secant pair, held so that they neither under- nor overflow."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tbb_jax._core import tree
+from tbb_jax._core.tree import Tree
+from tbb_jax.rules import Secant
+
+
+class Pair(NamedTuple):
+    """The products of ŝ = s/a and ŷ = y/b, where a and b are rough lengths of s and y."""
+
+    ss: jax.Array
+    sy: jax.Array
+    yy: jax.Array
+    ratio: jax.Array  # a/b
+    size: jax.Array  # a·b
+
+    @classmethod
+    def between(cls, s: Tree, y: Tree) -> "Pair":
+        (s, a), (y, b) = tree.normalise(s), tree.normalise(y)
+        ss, sy, yy = tree.dots((s, s), (s, y), (y, y))
+        return cls(ss, sy, yy, ratio=a / b, size=a * b)
+
+    @property
+    def is_finite(self) -> jax.Array:
+        return jnp.isfinite(self.ss + self.yy)
+
+    @property
+    def is_zero(self) -> jax.Array:
+        return (self.ss == 0) | (self.yy == 0)
+
+    def secant(self, k: jax.Array) -> Secant:
+        """The true products, times a power of two only where they would be out of range."""
+        limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 5 // 8)
+        spread = jnp.maximum(self.ratio, 1 / self.ratio)
+        in_range = (self.size * spread < limit) & (self.size / spread > 1 / limit)
+        size = jnp.where(in_range, self.size, _mantissa(self.size))
+        return Secant(self.ss * self.ratio * size, self.sy * size, self.yy / self.ratio * size, k)
+
+
+def _mantissa(x: jax.Array) -> jax.Array:
+    """x without its exponent, in [1, 2). `jnp.frexp` takes ten times the operations."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.dtype(f"int{info.bits}"))
+    bits_of_one = (info.maxexp - 1) << info.nmant
+    return lax.bitcast_convert_type(bits & ((1 << info.nmant) - 1) | bits_of_one, x.dtype)

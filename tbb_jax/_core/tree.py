@@ -1,0 +1,105 @@
+"""Pytrees as real vector spaces.
+
+`optax.tree` keeps the precision of the leaves and flattens them. These helpers work in at least
+float32, survive squares that under- or overflow, and never reshape, so sharding is kept.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Tree = Any
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The real dtype of inner products and stepsizes: float32, or float64 if a leaf has it."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    double = any(dtype in (jnp.float64, jnp.complex128) for dtype in dtypes)
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def _widen(leaf: jax.Array) -> jax.Array:
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, jnp.result_type(model)), tree, like)
+
+
+def conj(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.conj, tree)
+
+
+def where(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def scale(factor: jax.Array, tree: Tree) -> Tree:
+    """factor·tree, with 16-bit leaves widened."""
+    return jax.tree.map(lambda leaf: factor.astype(_widen(leaf).dtype) * _widen(leaf), tree)
+
+
+def sub(a: Tree, b: Tree) -> Tree:
+    """a − b, with 16-bit leaves widened."""
+    return jax.tree.map(lambda left, right: _widen(left) - _widen(right), a, b)
+
+
+def add_scaled(a: Tree, factor: jax.Array, b: Tree) -> Tree:
+    """a + factor·b, in the dtypes of a."""
+    total = jax.tree.map(lambda left, right: _widen(left) + right, a, scale(factor, b))
+    return cast_like(total, a)
+
+
+def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
+    """Re⟨a, b⟩ for several pairs of trees of one shape."""
+    dtype = scalar_dtype(pairs)
+    products = [jax.tree.leaves(jax.tree.map(_real_product, a, b)) for a, b in pairs]
+    totals = [jnp.zeros((), dtype) for _ in pairs]
+    for leaves in zip(*products, strict=True):
+        sums = _sum_each([leaf.astype(dtype) for leaf in leaves])
+        totals = [total + part for total, part in zip(totals, sums, strict=True)]
+    return totals
+
+
+def dot(a: Tree, b: Tree) -> jax.Array:
+    return dots((a, b))[0]
+
+
+def _real_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    a, b = _widen(a), _widen(b)
+    return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
+
+
+def _sum_each(arrays: list[jax.Array]) -> list[jax.Array]:
+    return [array.sum() for array in arrays]
+
+
+def max_abs(tree: Tree) -> jax.Array:
+    dtype = scalar_dtype(tree)
+    maxima = (jnp.abs(leaf).astype(dtype).max(initial=0) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, maxima, jnp.zeros((), dtype))
+
+
+def normalise(tree: Tree) -> tuple[Tree, jax.Array]:
+    """Split a tree into entries of at most about 1, which are safe to square, and their unit."""
+    tiny = float(jnp.finfo(scalar_dtype(tree)).tiny)
+    largest = lax.stop_gradient(max_abs(tree))
+    unit = jnp.where(largest > 0, jnp.clip(largest, tiny, 1 / tiny), 1)
+    return scale(1 / unit, tree), unit
+
+
+def norm(tree: Tree) -> jax.Array:
+    """The 2-norm, right wherever it is representable, and with a finite derivative at zero."""
+    normalised, unit = normalise(tree)
+    square = dot(normalised, normalised)
+    return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def all_finite(tree: Tree) -> jax.Array:
+    finite = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_and, finite, jnp.array(True))
