@@ -1,0 +1,187 @@
+"""Explicit matrices: checked where their values are known, and laid out for fast products."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.experimental import sparse as jax_sparse
+
+from tbb_jax import _checks as checks
+from tbb_jax._solvers import inputs
+
+# What an entry outside the padded rows costs, in padded entries. A scatter cannot be vectorised.
+_SCATTER_COST = 3
+
+
+class Matrix(abc.ABC):
+    """A pytree that maps x to A·x."""
+
+    values: Any
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @abc.abstractmethod
+    def __call__(self, x: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def diagonal(self) -> jax.Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense(Matrix):
+    values: Any
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        # Accelerators otherwise multiply float32 matrices in 16 bits.
+        return jnp.einsum(
+            "ij,j->i",
+            self.values.astype(x.dtype),
+            x,
+            precision=lax.Precision.HIGHEST,
+            out_sharding=_explicit_sharding(x),
+        )
+
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.values)
+
+
+def _explicit_sharding(x: jax.Array) -> Any:
+    sharding = jax.typeof(x).sharding
+    return sharding if any(sharding.spec) else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coordinates(Matrix):
+    """Entries in any order. Repeated ones add up, and those out of range are padding."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    size: int = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        terms = self.values.astype(x.dtype) * x.at[self.columns].get(mode="fill", fill_value=0)
+        return jnp.zeros_like(x).at[self.rows].add(terms, mode="drop")
+
+    def diagonal(self) -> jax.Array:
+        terms = jnp.where(self.rows == self.columns, self.values, 0)
+        return jnp.zeros(self.size, terms.dtype).at[self.rows].add(terms, mode="drop")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PaddedRows(Matrix):
+    """The first entries of each row in a rectangle, and those of longer rows as coordinates."""
+
+    values: Any
+    columns: Any
+    rest: Coordinates
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        gathered = x.at[self.columns].get(mode="promise_in_bounds")
+        product = (self.values.astype(x.dtype) * gathered).sum(axis=1)
+        return product + self.rest(x) if self.rest.values.size else product
+
+    def diagonal(self) -> jax.Array:
+        rows = jnp.arange(len(self.values), dtype=self.columns.dtype)[:, None]
+        return jnp.where(self.columns == rows, self.values, 0).sum(axis=1) + self.rest.diagonal()
+
+
+def as_matrix(A: Any, b: Any) -> Matrix:
+    is_jax_sparse = isinstance(A, jax_sparse.JAXSparse)
+    if not (is_jax_sparse or scipy.sparse.issparse(A)):
+        A = A if isinstance(A, jax.Array) else _as_numpy(A)
+    _check_shapes(A.shape, b)
+
+    if is_jax_sparse:
+        entries = _coordinates(A)
+        if checks.is_traced(entries):
+            return entries
+        values, rows, columns = map(np.asarray, (entries.values, entries.rows, entries.columns))
+        real = (rows < entries.size) & (columns < entries.size)
+        A = scipy.sparse.coo_array((values[real], (rows[real], columns[real])), shape=A.shape)
+    if scipy.sparse.issparse(A):
+        A = scipy.sparse.csr_array(A, dtype=A.dtype if A.dtype.kind in "fc" else float, copy=True)
+        A.sum_duplicates()
+        A.eliminate_zeros()
+        _check_symmetric(A)
+        return _padded_rows(A)
+    if not checks.is_traced(A) and getattr(A, "is_fully_addressable", True):
+        _check_symmetric(np.asarray(A))
+    return Dense(A)
+
+
+def _as_numpy(A: Any) -> np.ndarray:
+    array = np.asarray(A)
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            "A must be a dense array, a SciPy or JAX sparse matrix, or a function x -> A x; "
+            f"got {type(A).__name__}"
+        )
+    return array
+
+
+def _check_shapes(shape: tuple[int, ...], b: Any) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"A must be a square matrix, got shape {shape}")
+    if inputs.shapes(b) != shape[:1]:
+        raise ValueError(
+            f"b must be a vector of length {shape[0]} to match A of shape {shape}, "
+            f"got shape {inputs.shapes(b)}"
+        )
+
+
+def _check_symmetric(A: Any) -> None:
+    """Refuse asymmetry that rounding, or printing with six digits, cannot explain."""
+    eps = float(jnp.finfo(A.dtype).eps) if jnp.issubdtype(A.dtype, jnp.inexact) else 0.0
+    A = A if A.dtype.kind in "fc" and A.dtype.itemsize >= 4 else A.astype(float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        gaps = scipy.sparse.coo_array(A - A.conj().T)
+        # √(a_ii·a_jj) bounds a_ij if A is definite, and follows any scaling of the unknowns.
+        root = np.sqrt(np.abs(A.diagonal()))
+        visible = np.abs(gaps.data) > max(2e-5, 4 * eps) * root[gaps.row] * root[gaps.col]
+    if visible.any():
+        i, j = gaps.row[visible][0], gaps.col[visible][0]
+        raise ValueError(
+            f"A is not {'Hermitian' if A.dtype.kind == 'c' else 'symmetric'}: "
+            f"A[{i}, {j}] = {A[i, j]:.7g} but A[{j}, {i}] = {A[j, i]:.7g}"
+        )
+
+
+def _coordinates(A: Any) -> Coordinates:
+    if isinstance(A, jax_sparse.COO):
+        return Coordinates(A.data, A.row, A.col, A.shape[0])
+    if isinstance(A, jax_sparse.CSR | jax_sparse.CSC):
+        major = jnp.searchsorted(A.indptr, jnp.arange(A.nse, dtype=A.indptr.dtype), "right") - 1
+        pair = (major, A.indices) if isinstance(A, jax_sparse.CSR) else (A.indices, major)
+        return Coordinates(A.data, *pair, A.shape[0])
+    if isinstance(A, jax_sparse.BCSR):
+        A = A.to_bcoo()
+    if A.n_batch or A.n_dense:
+        A = A.update_layout(n_batch=0, n_dense=0)
+    return Coordinates(A.data, A.indices[:, 0], A.indices[:, 1], A.shape[0])
+
+
+def _padded_rows(A: scipy.sparse.csr_array) -> PaddedRows:
+    size, lengths = A.shape[0], np.diff(A.indptr)
+    # A column of the rectangle pays while more than 1/_SCATTER_COST of the rows reach it.
+    width = int(np.sort(lengths)[-(size // _SCATTER_COST) - 1]) if size else 0
+    rows = np.repeat(np.arange(size, dtype=np.uint32), lengths)
+    places = np.arange(A.nnz) - np.repeat(A.indptr[:-1], lengths)
+    columns, fits = A.indices.astype(np.uint32), places < width
+
+    padded_values = np.zeros((size, width), A.dtype)
+    padded_columns = np.zeros((size, width), np.uint32)
+    padded_values[rows[fits], places[fits]] = A.data[fits]
+    padded_columns[rows[fits], places[fits]] = columns[fits]
+    rest = Coordinates(A.data[~fits], rows[~fits], columns[~fits], size)
+    return PaddedRows(padded_values, padded_columns, rest)
