@@ -23,6 +23,8 @@ def real(name: str, value: Any, interval: str = "[-inf, inf]", *, sweep: bool = 
     """
     if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
         value = least = greatest = float(value)
+    elif isinstance(value, jax.Array) and jnp.iscomplexobj(value) and _may_be_real(value):
+        return real(name, value.real, interval, sweep=sweep)
     elif isinstance(value, jax.Array | np.ndarray) and not jnp.iscomplexobj(value):
         if value.ndim > 0 and not sweep:
             raise ValueError(f"{name} must be a scalar, got shape {value.shape}; sweep with vmap")
@@ -39,6 +41,11 @@ def real(name: str, value: Any, interval: str = "[-inf, inf]", *, sweep: bool = 
     if not (above and below):
         raise ValueError(f"{name} must be in {interval}, got {value}")
     return value
+
+
+def _may_be_real(value: jax.Array) -> bool:
+    # `optax.inject_hyperparams` gives numbers the dtype of the parameters, even a complex one.
+    return is_traced(value) or not np.asarray(value).imag.any()
 
 
 def integer(name: str, value: Any, least: int) -> int:

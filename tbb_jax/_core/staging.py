@@ -66,6 +66,8 @@ def hoist(function: Callable[[Any], Any], example: Any) -> tuple[jax.tree_util.P
 
     def evaluate(tracers: list, x: Any) -> Any:
         consts = [b if a is None else a for a, b in zip(tracers, known, strict=True)]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x))
+        )
 
     return jax.tree_util.Partial(evaluate, tracers), shapes

@@ -31,6 +31,11 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, jnp.result_type(model)), tree, like)
 
 
+def zeros_like(tree: Tree) -> Tree:
+    """Zeros with no weak types, which would change at the first update and compile again."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, jnp.result_type(leaf)), tree)
+
+
 def conj(tree: Tree) -> Tree:
     return jax.tree.map(jnp.conj, tree)
 

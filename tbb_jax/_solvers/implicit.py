@@ -100,7 +100,9 @@ def _jvp(function: Callable[[Tree], Tree], primal: Tree, tangent: Tree) -> Tree:
     }
 
     def restricted(values: dict[int, jax.Array]) -> Tree:
-        return function(structure.unflatten([values.get(i, v) for i, v in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [values.get(*both) for both in enumerate(leaves)])
+        )
 
     return jax.jvp(restricted, ({index: leaves[index] for index in varied},), (varied,))[1]
 

@@ -153,7 +153,7 @@ def _check_symmetric(A: Any) -> None:
         i, j = gaps.row[visible][0], gaps.col[visible][0]
         raise ValueError(
             f"A is not {'Hermitian' if A.dtype.kind == 'c' else 'symmetric'}: "
-            f"A[{i}, {j}] = {A[i, j]:.7g} but A[{j}, {i}] = {A[j, i]:.7g}"
+            f"A[{i}, {j}] = {A[i, j]:.7g} but A[{j}, {i}] = {A[j, i]:.7g}, counting from 0"
         )
 
 

@@ -102,7 +102,7 @@ class Bbq:
 def _terminating_step(
     bb1: jax.Array, bb2: jax.Array, last_bb1: jax.Array, last_bb2: jax.Array
 ) -> jax.Array:
-    """N of `bbq`, or ∞ where it is undefined. It is worked out in units of BB2, to stay in range."""
+    """N of `bbq`, or ∞ where it is undefined. Working in units of BB2 keeps it in range."""
     defined = jnp.isfinite(last_bb2) & (last_bb1 != bb1)
     long = jnp.where(defined, last_bb1, 2 * bb1) / bb2
     short = jnp.where(defined, last_bb2, bb2) / bb2

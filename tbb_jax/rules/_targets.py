@@ -37,7 +37,7 @@ def harmonic(target: ArrayLike | Callable[[Secant], ArrayLike]) -> Rule:
     function's parameters with `jax.tree_util.Partial` to make them leaves of the rule.
 
     >>> rule = harmonic(lambda secant: -secant.k / secant.bb2)
-    >>> print(rule.update(Secant(ss=2.0, sy=4.0, yy=16.0, k=3), ())[0])
+    >>> print(f"{rule.update(Secant(ss=2.0, sy=4.0, yy=16.0, k=3), ())[0]:.4f}")
     0.4375
     """
     if callable(target):
@@ -94,7 +94,7 @@ def ibb2(rho: ArrayLike = 2.01) -> Rule:
 
     Convergence on quadratics without a line search is proved for ρ > 2.
 
-    >>> print(ibb2(3.0).update(Secant(ss=2.0, sy=4.0, yy=16.0, k=1), ())[0].round(3))
+    >>> print(f"{ibb2(3.0).update(Secant(ss=2.0, sy=4.0, yy=16.0, k=1), ())[0]:.3f}")
     0.625
     """
     return Ibb2(checks.real("rho", rho, "(1, inf]", sweep=True))

@@ -1,0 +1,46 @@
+"""The arguments that optax passes to `update`, and what to say when one is missing."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from tbb_jax._core.tree import Tree
+
+
+def require_params(name: str, params: Tree) -> None:
+    if params is None:
+        raise ValueError(f"{name} needs the parameters: call update(grads, state, params)")
+
+
+def require(name: str, **arguments: Any) -> None:
+    if missing := [key for key, value in arguments.items() if value is None]:
+        keywords = ", ".join(f"{key}=..." for key in arguments)
+        raise TypeError(
+            f"{name} needs {' and '.join(missing)}: call update(grads, state, params, {keywords}), "
+            "where value_fn maps parameters to the loss. Flax's TrainState.apply_gradients cannot "
+            "pass these on, so there call state.tx.update yourself"
+        )
+
+
+def bind(name: str, value_fn: Callable[..., Any], extra_args: dict, params: Tree) -> Callable:
+    """`value_fn` as a function of the parameters alone, given the extra arguments that it names."""
+    try:
+        wanted = list(inspect.signature(value_fn).parameters.values())[1:]
+    except ValueError:  # Some built-in functions have no signature.
+        wanted = []
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in wanted):
+        extra_args = {a.name: extra_args[a.name] for a in wanted if a.name in extra_args}
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+        raise ValueError(
+            f"{name} calls value_fn on all the parameters, so it cannot run inside optax.masked "
+            "or optax.partition; chain it outside them, or pass only the parameters to be trained"
+        )
+    return functools.partial(value_fn, **extra_args)

@@ -1,0 +1,156 @@
+"""Harmonic stepsizes as optax transformations, for an objective that stays the same."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from tbb_jax import _checks as checks
+from tbb_jax._core import tree
+from tbb_jax._core.pair import Pair
+from tbb_jax._core.stepsize import step_control
+from tbb_jax._core.tree import Tree
+from tbb_jax._optax import arguments
+from tbb_jax._optax.growth import cap_growth
+from tbb_jax.rules import Rule
+
+
+class ScaleByTbbState(NamedTuple):
+    """The state of `scale_by_tbb`.
+
+    Attributes:
+        count: The number of updates.
+        params: The parameters at the last update.
+        updates: The gradient there.
+        stepsize: The last β. Read it with `optax.tree.get(state, "stepsize")`.
+        longest_step: The greatest β·‖g‖ so far.
+        rule_state: What the rule remembers.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    params: Tree
+    updates: Tree
+    stepsize: jax.Array
+    longest_step: jax.Array
+    rule_state: Any
+
+
+def scale_by_tbb(
+    rule: Rule | str = "abb_min",
+    *,
+    initial_stepsize: ArrayLike | str = "inverse_norm",
+    uphill: str = "geometric",
+    min_stepsize: ArrayLike = 1e-30,
+    max_stepsize: ArrayLike = 1e30,
+    max_growth: ArrayLike = 2.0,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiply the gradient by the harmonic stepsize, keeping its sign.
+
+    With s and y the changes of the parameters and the gradient since the last update, it returns
+
+        β·g,   β = (s·y − τ s·s) / (y·y − τ s·y),
+
+    for the rule's target τ. Both gradients must come from one objective; for minibatches see
+    `stochastic_tbb`. For complex parameters, pass the conjugate of `jax.grad`.
+
+    Args:
+        rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
+        initial_stepsize: A number, "inverse_norm" (1/‖g₀‖₂) or "inverse_max" (1/‖g₀‖∞).
+        uphill: The step where s·y ≤ 0, as in `minimize`. Where s or y is zero the step is kept.
+        min_stepsize: The least β.
+        max_stepsize: The greatest β.
+        max_growth: β·‖g‖ is at most this multiple of its greatest value so far.
+
+    >>> scaler = scale_by_tbb(initial_stepsize=0.25)
+    >>> x = jnp.array(1.0)  # f = x², so the second step is the exact 1/2.
+    >>> step, state = scaler.update(2 * x, scaler.init(x), x)
+    >>> step, state = scaler.update(2 * (x - step), state, x - step)
+    >>> print(state.stepsize)
+    0.5
+    """
+    control = step_control(rule, initial_stepsize, uphill, min_stepsize, max_stepsize)
+    max_growth = checks.real("max_growth", max_growth, "[1, inf]")
+
+    def init(params: Tree) -> ScaleByTbbState:
+        dtype = tree.scalar_dtype(params)
+        return ScaleByTbbState(
+            count=jnp.zeros((), jnp.int32),
+            params=tree.zeros_like(params),
+            updates=tree.zeros_like(params),
+            stepsize=jnp.zeros((), dtype),
+            longest_step=jnp.zeros((), dtype),
+            rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
+        )
+
+    def update(
+        updates: Tree, state: ScaleByTbbState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, ScaleByTbbState]:
+        arguments.require_params("scale_by_tbb", params)
+        grad, params = tree.cast_like((updates, params), (state.updates, state.params))
+        length = tree.norm(grad)
+        pair = Pair.between(tree.sub(params, state.params), tree.sub(grad, state.updates))
+        stepsize, rule_state = control.next(
+            pair, state.count, length, state.stepsize, state.rule_state
+        )
+        started = state.longest_step > 0
+        informative = started & ~pair.is_zero & pair.is_finite
+        fallback = jnp.where(started, state.stepsize, control.first(grad))
+        stepsize, rule_state = tree.where(
+            informative, (stepsize, rule_state), (fallback, state.rule_state)
+        )
+        stepsize, longest_step = cap_growth(stepsize, length, state.longest_step, max_growth)
+        return tree.cast_like(tree.scale(stepsize, grad), updates), ScaleByTbbState(
+            count=optax.safe_increment(state.count),
+            params=jax.tree.map(jnp.copy, params),
+            updates=jax.tree.map(jnp.copy, grad),
+            stepsize=stepsize,
+            longest_step=longest_step,
+            rule_state=rule_state,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def tbb(
+    rule: Rule | str = "abb_min",
+    *,
+    linesearch: optax.GradientTransformation | None = None,
+    initial_stepsize: ArrayLike | str = "inverse_norm",
+    uphill: str = "geometric",
+    min_stepsize: ArrayLike = 1e-30,
+    max_stepsize: ArrayLike = 1e30,
+    max_growth: ArrayLike = 2.0,
+) -> optax.GradientTransformationExtraArgs:
+    """Gradient descent x₊ = x − β·g with harmonic stepsizes, and no learning rate.
+
+    This is `chain(scale_by_tbb(...), scale(-1), linesearch)`, and takes the arguments of
+    `scale_by_tbb`. It needs the same objective at every step. With `initial_stepsize=1.0,
+    max_growth=inf` it is the paper's Algorithm 1. Adding `uphill="raydan"` and
+    `linesearch=scale_by_nonmonotone_linesearch()` makes it Algorithm 2.
+
+    >>> def loss(x):
+    ...     return jnp.sum(jnp.array([1.0, 10.0]) * (x - 3) ** 2)
+    >>> optimizer, x = tbb(), jnp.zeros(2)
+    >>> state = optimizer.init(x)
+    >>> for _ in range(20):
+    ...     updates, state = optimizer.update(jax.grad(loss)(x), state, x)
+    ...     x = optax.apply_updates(x, updates)
+    >>> print(jnp.allclose(x, 3))
+    True
+    """
+    if linesearch is not None and not isinstance(linesearch, optax.GradientTransformation):
+        raise TypeError(
+            "linesearch must be None or a transformation such as "
+            f"scale_by_nonmonotone_linesearch(), got {linesearch!r}"
+        )
+    scaler = scale_by_tbb(
+        rule,
+        initial_stepsize=initial_stepsize,
+        uphill=uphill,
+        min_stepsize=min_stepsize,
+        max_stepsize=max_stepsize,
+        max_growth=max_growth,
+    )
+    return optax.chain(scaler, optax.scale(-1.0), linesearch or optax.identity())

@@ -1,0 +1,188 @@
+"""Harmonic stepsizes for minibatches. This goes beyond the paper, and has no convergence proof."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from tbb_jax import _checks as checks
+from tbb_jax._core import tree
+from tbb_jax._core.pair import Pair
+from tbb_jax._core.stepsize import step_control
+from tbb_jax._core.tree import Tree
+from tbb_jax._optax import arguments
+from tbb_jax._optax.growth import cap_growth
+from tbb_jax.rules import Rule
+
+# Gradient descent is stable below twice the inverse curvature, and learns fastest near that edge.
+_MOST = 1.8
+
+
+class Curvature(NamedTuple):
+    """Running averages of s·s, s·y and y·y, each divided by s·s."""
+
+    ss: jax.Array
+    sy: jax.Array
+    yy: jax.Array
+
+    def add(self, pair: Pair, decay: jax.Array) -> "Curvature":
+        known = (pair.ss > 0) & pair.is_finite
+        ss, sy, yy, ratio = tree.where(known, pair[:4], (1, 1, 1, 1))
+        sample = Curvature(jnp.ones_like(ss), sy / ss / ratio, yy / ss / ratio / ratio)
+        average = jax.tree.map(lambda old, new: decay * old + (1 - decay) * new, self, sample)
+        return tree.where(known & tree.all_finite(average), average, self)
+
+    def pair(self) -> Pair:
+        return Pair(*self, ratio=jnp.ones_like(self.ss), size=jnp.ones_like(self.ss))
+
+
+class Trend(NamedTuple):
+    """Averages over about the last quarter of the run (older) and the last eighth (the others)."""
+
+    older_loss: jax.Array
+    newer_loss: jax.Array
+    squared_norm: jax.Array
+    samples: jax.Array
+
+    def add(self, loss: jax.Array, length: jax.Array) -> "Trend":
+        def average(old: jax.Array, new: jax.Array, parts: int) -> jax.Array:
+            return old + (new - old) * (parts / (self.samples + parts))
+
+        trend = Trend(
+            average(self.older_loss, loss, 4),
+            average(self.newer_loss, loss, 8),
+            average(self.squared_norm, length**2, 8),
+            self.samples + 1,
+        )
+        return tree.where(tree.all_finite(trend), trend, self)
+
+    def temper(self, stepsize: jax.Array) -> jax.Array:
+        """Noise holds the loss about β·E‖g‖²/4 too high. Keep that to twice the recent progress."""
+        known = (self.samples > 1) & (self.squared_norm > 0)
+        progress = self.older_loss - self.newer_loss
+        affordable = 8 * progress / jnp.where(known, self.squared_norm, 1)
+        least = stepsize / jnp.sqrt(1 + self.samples / 10)
+        return jnp.where(known, jnp.clip(affordable, least, _MOST * stepsize), stepsize)
+
+
+class StochasticTbbState(NamedTuple):
+    """The state of `stochastic_tbb`.
+
+    Attributes:
+        count: The number of updates.
+        params: The parameters at the last update.
+        stepsize: The last β. Read it with `optax.tree.get(state, "stepsize")`.
+        rule_stepsize: The rule's step, which β is a multiple of.
+        longest_step: The greatest β·‖g‖ so far.
+        curvature: The averaged secant products.
+        trend: Averages of the loss and the gradient norm.
+        rule_state: What the rule remembers.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    params: Tree
+    stepsize: jax.Array
+    rule_stepsize: jax.Array
+    longest_step: jax.Array
+    curvature: Curvature
+    trend: Trend
+    rule_state: Any
+
+
+def stochastic_tbb(
+    rule: Rule | str = "bb2", *, decay: ArrayLike = 0.9, max_growth: ArrayLike = 2.0
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic gradient descent x₊ = x − β·g with no learning rate, for two gradients a step.
+
+    Call `update(grads, state, params, value_fn=)`, where `value_fn` is the loss on the current
+    batch. It is evaluated at the last parameters too, so that y compares gradients of one batch.
+    The rule turns running averages of s·y/s·s and y·y/s·s into a step b, and at step k
+
+        β = 8·(recent fall of the loss) / (recent mean of ‖g‖²),   within [b/√(1 + k/10), 1.8·b].
+
+    So the step is long while the loss falls, and shrinks once noise dominates.
+
+    An earlier link of a chain may have changed `grads`, so the gradient at `params` is taken from
+    `value_fn` again. `jit` merges that with yours; pass `grad=` to be sure of it. Further keyword
+    arguments go to `value_fn` if it names them.
+
+    Args:
+        rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
+        decay: The weight of the past in the averages of the secant products.
+        max_growth: β·‖g‖ is at most this multiple of its greatest value so far.
+
+    >>> def loss(mean, batch):
+    ...     return jnp.mean((batch - mean) ** 2)
+    >>> optimizer = stochastic_tbb()
+    >>> def step(carry, batch):
+    ...     mean, state = carry
+    ...     grad = jax.grad(loss)(mean, batch)
+    ...     update, state = optimizer.update(grad, state, mean, value_fn=loss, batch=batch)
+    ...     return (optax.apply_updates(mean, update), state), None
+    >>> batches, mean = 3 + jax.random.normal(jax.random.key(0), (1000, 32)), jnp.zeros(())
+    >>> (mean, _), _ = jax.lax.scan(step, (mean, optimizer.init(mean)), batches)
+    >>> print(mean.round())
+    3.0
+    """
+    control = step_control(rule, "inverse_norm", "geometric", 0.0, math.inf)
+    decay = checks.real("decay", decay, "[0, 1)")
+    max_growth = checks.real("max_growth", max_growth, "[1, inf]")
+
+    def init(params: Tree) -> StochasticTbbState:
+        dtype = tree.scalar_dtype(params)
+        return StochasticTbbState(
+            count=jnp.zeros((), jnp.int32),
+            params=tree.zeros_like(params),
+            stepsize=jnp.zeros((), dtype),
+            rule_stepsize=jnp.zeros((), dtype),
+            longest_step=jnp.zeros((), dtype),
+            curvature=Curvature(*(jnp.zeros((), dtype) for _ in Curvature._fields)),
+            trend=Trend(*(jnp.zeros((), dtype) for _ in Trend._fields)),
+            rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
+        )
+
+    def update(
+        updates: Tree,
+        state: StochasticTbbState,
+        params: Tree = None,
+        *,
+        value_fn: Any = None,
+        grad: Tree = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, StochasticTbbState]:
+        arguments.require_params("stochastic_tbb", params)
+        arguments.require("stochastic_tbb", value_fn=value_fn)
+        loss = arguments.bind("stochastic_tbb", value_fn, extra_args, params)
+        dtype, started = state.stepsize.dtype, state.longest_step > 0
+        direction, params = tree.cast_like((updates, params), (state.params, state.params))
+        length = tree.norm(direction)
+
+        last_params = tree.where(started, state.params, params)
+        last_loss, last_grad = jax.value_and_grad(loss)(last_params)
+        grad = tree.cast_like(jax.grad(loss)(params) if grad is None else grad, params)
+        pair = Pair.between(tree.sub(params, last_params), tree.conj(tree.sub(grad, last_grad)))
+        curvature = state.curvature.add(pair, jnp.asarray(decay, dtype))
+        trend = state.trend.add(last_loss.astype(dtype), length)
+
+        previous = jnp.where(started, state.rule_stepsize, control.first(direction))
+        rule_stepsize, rule_state = control.next(
+            curvature.pair(), state.count, length, previous, state.rule_state
+        )
+        stepsize, longest_step = cap_growth(
+            trend.temper(rule_stepsize), length, state.longest_step, max_growth
+        )
+        return tree.cast_like(tree.scale(-stepsize, direction), updates), StochasticTbbState(
+            count=optax.safe_increment(state.count),
+            params=jax.tree.map(jnp.copy, params),
+            stepsize=stepsize,
+            rule_stepsize=rule_stepsize,
+            longest_step=longest_step,
+            curvature=curvature,
+            trend=trend,
+            rule_state=rule_state,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
