@@ -1,4 +1,51 @@
-from tbb_jax import rules
+"""Gradient methods for JAX that choose their own stepsize.
+
+They follow Ferrandi, Hochstenbach and Krejić, "A harmonic framework for stepsize selection in
+gradient methods", doi:10.1007/s10589-023-00455-6.
+
+>>> import jax.numpy as jnp
+>>> import tbb_jax
+>>> result = tbb_jax.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), jnp.zeros(2))
+>>> print(result.success, jnp.exp(result.x).round(3))
+True [2. 2.]
+"""
+
+from tbb_jax import problems, rules
+from tbb_jax._experiments.compare import compare
+from tbb_jax._experiments.comparison import Comparison
+from tbb_jax._files.matrix_market import read_matrix
+from tbb_jax._optax.full_batch import ScaleByTbbState, scale_by_tbb, tbb
+from tbb_jax._optax.linesearch import (
+    NonmonotoneLinesearchInfo,
+    ScaleByNonmonotoneLinesearchState,
+    scale_by_nonmonotone_linesearch,
+)
+from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._solvers.minimize import minimize
 from tbb_jax._solvers.quadratic import solve_quadratic
 from tbb_jax._solvers.result import History, Result, Status
+from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
+
+__all__ = [
+    "Comparison",
+    "History",
+    "NonmonotoneLinesearchInfo",
+    "Result",
+    "ScaleByNonmonotoneLinesearchState",
+    "ScaleByTbbState",
+    "Secant",
+    "Status",
+    "StochasticTbbState",
+    "compare",
+    "harmonic_stepsize",
+    "harmonic_target",
+    "minimize",
+    "problems",
+    "read_matrix",
+    "rules",
+    "scale_by_nonmonotone_linesearch",
+    "scale_by_tbb",
+    "solve_quadratic",
+    "stochastic_tbb",
+    "tbb",
+]

@@ -1,0 +1,1 @@
+"""Comparing rules on problems."""

@@ -1,0 +1,48 @@
+"""A problem is a solver's arguments under a name."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from tbb_jax._solvers.minimize import minimize
+from tbb_jax._solvers.quadratic import solve_quadratic
+from tbb_jax._solvers.result import Result
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `fun(x, *args)` from `x0`. `options` holds further arguments of `minimize`.
+
+    >>> problem = Problem("parabola", lambda x, centre: (x - centre) ** 2, 0.0, args=(3.0,))
+    >>> print(f"{problem.solve(rule='bb2').x:.3f}")
+    3.000
+    """
+
+    name: str
+    fun: Callable[..., Any] = dataclasses.field(repr=False)
+    x0: Any = dataclasses.field(repr=False)
+    args: tuple[Any, ...] = dataclasses.field(default=(), repr=False)
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def solve(self, **options: Any) -> Result:
+        """Call `minimize`. These options override the problem's own."""
+        return minimize(self.fun, self.x0, self.args, **{**self.options, **options})
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Quadratic:
+    """Solve `A x = b` from `x0`. `options` holds further arguments of `solve_quadratic`.
+
+    >>> print(Quadratic("tiny", [[2.0, 1.0], [1.0, 3.0]], [4.0, 7.0]).solve().x.round(3))
+    [1. 2.]
+    """
+
+    name: str
+    A: Any = dataclasses.field(repr=False)
+    b: Any = dataclasses.field(repr=False)
+    x0: Any = dataclasses.field(default=None, repr=False)
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def solve(self, **options: Any) -> Result:
+        """Call `solve_quadratic`. These options override the problem's own."""
+        return solve_quadratic(self.A, self.b, self.x0, **{**self.options, **options})
