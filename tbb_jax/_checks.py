@@ -1,5 +1,6 @@
 """Argument checks. Values that JAX is tracing are unknown, and pass."""
 
+import functools
 import math
 import numbers
 import operator
@@ -21,7 +22,7 @@ def real(name: str, value: Any, interval: str = "[-inf, inf]", *, sweep: bool = 
     With `sweep`, an array of such numbers passes too, for a later `vmap`. A Python number comes
     back as a float, so that 1 and 1.0 share a compilation.
     """
-    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
+    if type(value) is float or (isinstance(value, numbers.Real) and not isinstance(value, bool)):
         value = least = greatest = float(value)
     elif isinstance(value, jax.Array) and jnp.iscomplexobj(value) and _may_be_real(value):
         return real(name, value.real, interval, sweep=sweep)
@@ -35,12 +36,17 @@ def real(name: str, value: Any, interval: str = "[-inf, inf]", *, sweep: bool = 
     else:
         raise TypeError(f"{name} must be a real number in {interval}, got {value!r}")
 
-    low, high = map(float, interval[1:-1].split(","))
+    low, high = _ends(interval)
     above = least >= low if interval[0] == "[" else least > low
     below = greatest <= high if interval[-1] == "]" else greatest < high
     if not (above and below):
         raise ValueError(f"{name} must be in {interval}, got {value}")
     return value
+
+
+@functools.cache
+def _ends(interval: str) -> tuple[float, ...]:
+    return tuple(map(float, interval[1:-1].split(",")))
 
 
 def _may_be_real(value: jax.Array) -> bool:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
@@ -43,4 +44,4 @@ def rounding(value: jax.Array) -> jax.Array:
 
 def remember(recent_values: jax.Array, value: jax.Array) -> jax.Array:
     """Slide the window whose maximum is the reference value."""
-    return jnp.append(recent_values[1:], value)
+    return lax.pad(recent_values, value, [(-1, 1, 0)])  # XLA fuses this, but not a concatenation.

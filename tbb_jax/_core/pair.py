@@ -37,8 +37,8 @@ class Pair(NamedTuple):
     def secant(self, k: jax.Array) -> Secant:
         """The true products, times a power of two only where they would be out of range."""
         limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 5 // 8)
-        spread = jnp.maximum(self.ratio, 1 / self.ratio)
-        in_range = (self.size * spread < limit) & (self.size / spread > 1 / limit)
+        in_range = (self.size * self.ratio < limit) & (self.size * self.ratio > 1 / limit)
+        in_range &= (self.size < self.ratio * limit) & (self.size * limit > self.ratio)
         size = jnp.where(in_range, self.size, _mantissa(self.size))
         return Secant(self.ss * self.ratio * size, self.sy * size, self.yy / self.ratio * size, k)
 

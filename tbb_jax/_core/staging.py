@@ -10,6 +10,8 @@ import numpy as np
 
 T = TypeVar("T")
 
+_NUMERIC = (float, int, complex, np.ndarray, np.number, np.bool_, jax.Array)
+
 
 def call_compiled(function: Callable[..., T], *args: Any) -> T:
     """Call `function` under `jit`, tracing the numbers in `args` and keying on everything else.
@@ -18,13 +20,12 @@ def call_compiled(function: Callable[..., T], *args: Any) -> T:
     """
     leaves, structure = jax.tree.flatten(args)
     numbers = [leaf if is_numeric(leaf) else None for leaf in leaves]
-    others = tuple(None if is_numeric(leaf) else _hashable(leaf) for leaf in leaves)
-    return _call(function, structure, others, numbers)
+    others = [_hashable(a) if b is None else None for a, b in zip(leaves, numbers, strict=True)]
+    return _call(function, structure, tuple(others), numbers)
 
 
 def is_numeric(leaf: Any) -> bool:
-    numeric = isinstance(leaf, (float, int, complex, jax.Array, np.ndarray, np.number, np.bool_))
-    return numeric and not isinstance(leaf, bool)
+    return isinstance(leaf, _NUMERIC) and not isinstance(leaf, bool)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

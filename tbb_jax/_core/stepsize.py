@@ -11,7 +11,7 @@ from tbb_jax import _checks as checks
 from tbb_jax._core import tree
 from tbb_jax._core.pair import Pair
 from tbb_jax._core.tree import Tree
-from tbb_jax.rules import Rule
+from tbb_jax.rules import Rule, Secant
 from tbb_jax.rules._names import as_rule
 
 
@@ -60,8 +60,7 @@ class StepControl(NamedTuple):
         """The step after the k-th, along a direction of this length, and the rule's new state."""
         convex = (pair.sy > 0) & ~pair.is_zero & pair.is_finite
         # Elsewhere the rule gets a harmless pair, so that no NaN arises, even in a derivative.
-        harmless = Pair(*[jnp.ones_like(previous)] * len(pair))
-        secant = tree.where(convex, pair, harmless).secant(k)
+        secant = tree.where(convex, pair.secant(k), Secant(1, 1, 1, k))
         stepsize, new_state = self.rule.update(secant, rule_state)
         if jnp.ndim(stepsize) != 0:
             raise ValueError(

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tbb_jax._core.sums import sum_each
+
 Tree = Any
 
 
@@ -66,7 +68,7 @@ def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
     products = [jax.tree.leaves(jax.tree.map(_real_product, a, b)) for a, b in pairs]
     totals = [jnp.zeros((), dtype) for _ in pairs]
     for leaves in zip(*products, strict=True):
-        sums = _sum_each([leaf.astype(dtype) for leaf in leaves])
+        sums = sum_each([leaf.astype(dtype) for leaf in leaves])
         totals = [total + part for total, part in zip(totals, sums, strict=True)]
     return totals
 
@@ -78,10 +80,6 @@ def dot(a: Tree, b: Tree) -> jax.Array:
 def _real_product(a: jax.Array, b: jax.Array) -> jax.Array:
     a, b = _widen(a), _widen(b)
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
-
-
-def _sum_each(arrays: list[jax.Array]) -> list[jax.Array]:
-    return [array.sum() for array in arrays]
 
 
 def max_abs(tree: Tree) -> jax.Array:

@@ -94,8 +94,10 @@ def descend(
         unchanged = (pair.yy == 0) & (value == state.recent_values[-1])
         shorter = search.shorten(state.stepsize)
         exhausted = (state.stepsize < state.proposed) & unchanged
-        accepted = search.accepts(value, state.recent_values.max(), slope)
-        accepted &= running & finite & ~exhausted
+        # To pass against the greatest value is to pass against any. Ending on that reduction makes
+        # XLA store the verdict, where it would work it out again for everything that it selects.
+        sufficient = search.accepts(value, state.recent_values, slope)
+        accepted = jnp.any(sufficient & running & finite & ~exhausted)
         exhausted |= ~accepted & ~(
             (shorter > _LEAST_FRACTION * state.proposed) & (shorter < state.stepsize)
         )

@@ -79,7 +79,7 @@ def budget(
 ) -> Budget:
     if history or not checks.is_traced(max_steps):
         name = "max_steps (with history=True)" if history else "max_steps"
-        max_steps = min(checks.integer(name, max_steps, least=0), np.iinfo(np.int32).max)
+        max_steps = min(checks.integer(name, max_steps, least=0), 2**31 - 1)
     return Budget(
         checks.real("tol", tol, "[0, inf)"),
         checks.real("atol", atol, "[0, inf)"),

@@ -12,10 +12,11 @@ from jax import lax
 from jax.experimental import sparse as jax_sparse
 
 from tbb_jax import _checks as checks
+from tbb_jax._core.sums import sum_along
 from tbb_jax._solvers import inputs
 
 # What an entry outside the padded rows costs, in padded entries. A scatter cannot be vectorised.
-_SCATTER_COST = 3
+_SCATTER_COST = 5
 
 
 class Matrix(abc.ABC):
@@ -87,8 +88,14 @@ class PaddedRows(Matrix):
     rest: Coordinates
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        gathered = x.at[self.columns].get(mode="promise_in_bounds")
-        product = (self.values.astype(x.dtype) * gathered).sum(axis=1)
+        def terms(half: slice) -> jax.Array:
+            gathered = x.at[self.columns[:, half]].get(mode="promise_in_bounds")
+            return self.values[:, half].astype(x.dtype) * gathered
+
+        # Two halves make a joint reduction, which never stores its terms.
+        middle = self.values.shape[1] // 2
+        left, right = sum_along([terms(slice(middle)), terms(slice(middle, None))], axis=1)
+        product = left + right
         return product + self.rest(x) if self.rest.values.size else product
 
     def diagonal(self) -> jax.Array:
@@ -175,13 +182,12 @@ def _padded_rows(A: scipy.sparse.csr_array) -> PaddedRows:
     size, lengths = A.shape[0], np.diff(A.indptr)
     # A column of the rectangle pays while more than 1/_SCATTER_COST of the rows reach it.
     width = int(np.sort(lengths)[-(size // _SCATTER_COST) - 1]) if size else 0
-    rows = np.repeat(np.arange(size, dtype=np.uint32), lengths)
-    places = np.arange(A.nnz) - np.repeat(A.indptr[:-1], lengths)
-    columns, fits = A.indices.astype(np.uint32), places < width
+    width += width % 2
+    kept, indices = np.minimum(lengths, width), A.indices.astype(np.uint32)
+    filled = np.arange(width) < kept[:, None]
+    fits = np.repeat(np.tile([True, False], size), np.c_[kept, lengths - kept].ravel())
 
-    padded_values = np.zeros((size, width), A.dtype)
-    padded_columns = np.zeros((size, width), np.uint32)
-    padded_values[rows[fits], places[fits]] = A.data[fits]
-    padded_columns[rows[fits], places[fits]] = columns[fits]
-    rest = Coordinates(A.data[~fits], rows[~fits], columns[~fits], size)
-    return PaddedRows(padded_values, padded_columns, rest)
+    values, columns = np.zeros((size, width), A.dtype), np.zeros((size, width), np.uint32)
+    values[filled], columns[filled] = A.data[fits], indices[fits]
+    rows = np.repeat(np.arange(size, dtype=np.uint32), lengths - kept)
+    return PaddedRows(values, columns, Coordinates(A.data[~fits], rows, indices[~fits], size))

@@ -1,0 +1,39 @@
+"""Several sums in one pass over memory.
+
+On a CPU, XLA stores the operand of a lone sum, but computes those of a joint reduction on the fly,
+which is two to three times faster. A joint reduction cannot be sharded, so it is for one device.
+"""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_SHORT = 128  # A plain running sum of this many terms is accurate enough.
+_ROWS = 8  # Few enough for the compiler to unroll, and to vectorise across the columns.
+
+
+def sum_each(arrays: list[jax.Array]) -> list[jax.Array]:
+    """The totals of arrays of one shape."""
+    if not _can_join(arrays):
+        return [array.sum() for array in arrays]
+    flat, size = [array.ravel() for array in arrays], arrays[0].size
+    if size <= _SHORT:
+        return sum_along(flat, axis=0)
+    whole = size - size % _ROWS
+    columns = sum_along([array[:whole].reshape(_ROWS, -1) for array in flat], axis=0)
+    return [part.sum() + array[whole:].sum() for part, array in zip(columns, flat, strict=True)]
+
+
+def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
+    """The sums along a short axis of arrays of one shape."""
+    if not _can_join(arrays):
+        return [array.sum(axis) for array in arrays]
+    zeros = [jnp.zeros((), array.dtype) for array in arrays]
+    return lax.reduce(arrays, zeros, lambda a, b: list(map(operator.add, a, b)), (axis,))
+
+
+def _can_join(arrays: list[jax.Array]) -> bool:
+    one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    return one_cpu and len(arrays) > 1 and all(jax.typeof(a).sharding.mesh.empty for a in arrays)
