@@ -34,6 +34,11 @@ class Pair(NamedTuple):
     def is_zero(self) -> jax.Array:
         return (self.ss == 0) | (self.yy == 0)
 
+    @property
+    def y_unit(self) -> jax.Array:
+        """b, the rough length of y."""
+        return jnp.sqrt(self.size) / jnp.sqrt(self.ratio)
+
     def secant(self, k: jax.Array) -> Secant:
         """The true products, times a power of two only where they would be out of range."""
         limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 5 // 8)

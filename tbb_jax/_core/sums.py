@@ -4,6 +4,7 @@ On a CPU, XLA stores the operand of a lone sum, but computes those of a joint re
 which is two to three times faster. A joint reduction cannot be sharded, so it is for one device.
 """
 
+import functools
 import operator
 
 import jax
@@ -30,6 +31,11 @@ def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     """The sums along a short axis of arrays of one shape."""
     if not _can_join(arrays):
         return [array.sum(axis) for array in arrays]
+    return _joint_sum(arrays, axis)
+
+
+@functools.partial(jax.jit, static_argnums=1)  # Otherwise each eager call would compile.
+def _joint_sum(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
     return lax.reduce(arrays, zeros, lambda a, b: list(map(operator.add, a, b)), (axis,))
 

@@ -13,7 +13,7 @@ from tbb_jax._core.pair import Pair
 from tbb_jax._core.stepsize import step_control
 from tbb_jax._core.tree import Tree
 from tbb_jax._optax import arguments
-from tbb_jax._optax.growth import cap_growth
+from tbb_jax._optax.growth import cap_growth, is_rounding, relax_record
 from tbb_jax.rules import Rule
 
 
@@ -24,14 +24,16 @@ class ScaleByTbbState(NamedTuple):
         count: The number of updates.
         params: The parameters at the last update.
         updates: The gradient there.
+        updates_norm: Its norm.
         stepsize: The last β. Read it with `optax.tree.get(state, "stepsize")`.
-        longest_step: The greatest β·‖g‖ so far.
+        longest_step: The greatest β·‖g‖ so far, lowered where it proved too long.
         rule_state: What the rule remembers.
     """
 
     count: jax.Array  # type: ignore[assignment]
     params: Tree
     updates: Tree
+    updates_norm: jax.Array
     stepsize: jax.Array
     longest_step: jax.Array
     rule_state: Any
@@ -79,6 +81,7 @@ def scale_by_tbb(
             count=jnp.zeros((), jnp.int32),
             params=tree.zeros_like(params),
             updates=tree.zeros_like(params),
+            updates_norm=jnp.zeros((), dtype),
             stepsize=jnp.zeros((), dtype),
             longest_step=jnp.zeros((), dtype),
             rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
@@ -91,6 +94,9 @@ def scale_by_tbb(
         grad, params = tree.cast_like((updates, params), (state.updates, state.params))
         length = tree.norm(grad)
         pair = Pair.between(tree.sub(params, state.params), tree.sub(grad, state.updates))
+        # A y of mere rounding errors shows no curvature, whatever the sign of s·y.
+        flat = is_rounding(jnp.sqrt(pair.yy) * pair.y_unit, length)
+        pair = pair._replace(sy=jnp.where(flat, 0, pair.sy))
         stepsize, rule_state = control.next(
             pair, state.count, length, state.stepsize, state.rule_state
         )
@@ -100,11 +106,15 @@ def scale_by_tbb(
         stepsize, rule_state = tree.where(
             informative, (stepsize, rule_state), (fallback, state.rule_state)
         )
-        stepsize, longest_step = cap_growth(stepsize, length, state.longest_step, max_growth)
+        longest_step = relax_record(
+            state.longest_step, state.stepsize, state.updates_norm, length, pair
+        )
+        stepsize, longest_step = cap_growth(stepsize, length, longest_step, max_growth)
         return tree.cast_like(tree.scale(stepsize, grad), updates), ScaleByTbbState(
             count=optax.safe_increment(state.count),
             params=jax.tree.map(jnp.copy, params),
             updates=jax.tree.map(jnp.copy, grad),
+            updates_norm=length,
             stepsize=stepsize,
             longest_step=longest_step,
             rule_state=rule_state,

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from tbb_jax._core.pair import Pair
+
 
 def cap_growth(
     stepsize: jax.Array, length: jax.Array, longest: jax.Array, max_growth: ArrayLike
@@ -20,3 +22,23 @@ def cap_growth(
     stepsize = jnp.where(capped, cap, stepsize)
     step = stepsize * length
     return stepsize, jnp.where(jnp.isfinite(step) & (step > longest), step, longest)
+
+
+def relax_record(
+    longest: jax.Array, stepsize: jax.Array, old_length: jax.Array, length: jax.Array, pair: Pair
+) -> jax.Array:
+    """Lower the longest step where it has proved too long, or where curvature cannot be seen.
+
+    A clipped gradient keeps its length however far off the minimum is. Nothing would then stop the
+    steps from doubling for ever.
+    """
+    # s·y/‖s‖ is the rise of the slope along the last step, which began at about −old_length.
+    rise = pair.sy / jnp.sqrt(pair.ss) * pair.y_unit
+    last, change = stepsize * old_length, jnp.abs(length - old_length)
+    overshot = (rise > 1.5 * old_length) & ((last >= longest) | (change < 0.1 * length))
+    clipped = (pair.ss > 0) & is_rounding(change, length)
+    return jnp.where(overshot, last / 4, jnp.where(clipped, 0.9 * longest, longest))
+
+
+def is_rounding(change: jax.Array, length: jax.Array) -> jax.Array:
+    return change < 16 * jnp.finfo(length.dtype).eps * length

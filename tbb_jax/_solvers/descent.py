@@ -16,6 +16,7 @@ from tbb_jax._core.stepsize import StepControl
 from tbb_jax._core.tree import Tree
 from tbb_jax._solvers import monitor, run
 from tbb_jax._solvers.geometry import Geometry, Point
+from tbb_jax._solvers.progress import Progress
 from tbb_jax._solvers.result import History, Result, Status
 
 # A search gives up after crossing the whole default range of stepsizes.
@@ -31,30 +32,6 @@ class Best(NamedTuple):
         # Near a minimum values tie, and the gradient still tells the points apart.
         tie = (new.value == self.value) & (new.grad_norm < self.grad_norm)
         return tree.where(accepted & ((new.value < self.value) | tie), new, self)
-
-
-class Progress(NamedTuple):
-    """The last step that lowered the reference value beyond rounding, or the least gradient norm.
-
-    In exact arithmetic the reference value falls at least every `memory` steps, however slow or
-    erratic the run. So a long wait for either means that the precision has run out.
-    """
-
-    step: jax.Array
-    reference: jax.Array
-    grad_norm: jax.Array
-
-    def update(self, step: jax.Array, reference: jax.Array, grad_norm: jax.Array) -> "Progress":
-        lower = reference < self.reference - acceptance.rounding(self.reference)
-        return Progress(
-            jnp.where(lower | (grad_norm < self.grad_norm), step, self.step),
-            jnp.where(lower, reference, self.reference),
-            jnp.minimum(grad_norm, self.grad_norm),
-        )
-
-    def has_stalled(self, step: jax.Array, memory: int) -> jax.Array:
-        # Long runs are badly conditioned, and their gradient norms set records more rarely.
-        return step - self.step > memory + 20 + self.step // 2
 
 
 class State(NamedTuple):
@@ -82,7 +59,7 @@ def descend(
 ) -> run.Outcome:
     value, grad = evaluate(x0)
     start = geometry.point(x0, grad)
-    threshold = budget.threshold(start.grad_norm)
+    first, threshold = Best(x0, value, start.grad_norm), budget.threshold(start.grad_norm)
 
     def step(state: State) -> State:
         running = state.status == run.RUNNING
@@ -121,7 +98,7 @@ def descend(
         stayed = state._replace(stepsize=jnp.where(running, shorter, state.stepsize))
         state = tree.where(accepted, moved, stayed)
         progress = state.progress.update(
-            num_steps, state.recent_values.max(), state.point.grad_norm
+            num_steps, state.recent_values.max(), state.point.grad_norm, first.value
         )
         status = run.first_status(
             (state.point.grad_norm <= threshold, Status.CONVERGED),
@@ -154,8 +131,8 @@ def descend(
         proposed=stepsize,
         stepsize=stepsize,
         rule_state=control.rule.init(stepsize.dtype),
-        best=Best(x0, value, start.grad_norm),
-        progress=Progress(zero, value, start.grad_norm),
+        best=first,
+        progress=Progress(zero, value, start.grad_norm, start.grad_norm),
         num_steps=zero,
         num_evaluations=one,
         status=run.first_status(
@@ -167,8 +144,8 @@ def descend(
         history=None,
     )
     if budget.history_length is not None:
-        first = History(value, start.grad_norm, stepsize, one)
-        state = state._replace(history=monitor.start_history(first, budget.history_length))
+        entry = History(value, start.grad_norm, stepsize, one)
+        state = state._replace(history=monitor.start_history(entry, budget.history_length))
 
     state = run.iterate(step, state, budget)
     point, status = run.settle(

@@ -64,8 +64,8 @@ def iterate_quadratic(
         direction, length = geometry.direction(point)
         d = tree.cast_like(tree.scale(1 / length, direction), direction)
         image = product(d)
-        gd, curvature = tree.dots((point.grad, d), (d, image))
-        return jnp.where(curvature <= 0, -1, gd / length / curvature), image
+        gd, curvature = tree.dots((tree.scale(1 / length, point.grad), d), (d, image))
+        return jnp.where(curvature <= 0, -1, gd / curvature), image
 
     def audit(old: Point, stepsize: jax.Array, new_grad: Tree) -> Audit:
         exact, image = cauchy(old)

@@ -1,0 +1,44 @@
+"""Telling a run that has stalled from one that is only slow."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._core import acceptance
+
+# A smooth f falls in proportion to ‖g‖². At a kink g stays large while f creeps to a halt, which
+# next to f = 0 would never show as rounding. There, this share of the whole fall counts as none.
+_CREEP = 1e-5
+
+
+class Progress(NamedTuple):
+    """The last step that clearly lowered the reference value, or set a record gradient norm.
+
+    In exact arithmetic the reference value falls at least every `memory` steps, however slow or
+    erratic the run. So a long wait for either means that the precision has run out.
+    """
+
+    step: jax.Array
+    reference: jax.Array
+    least_norm: jax.Array
+    greatest_norm: jax.Array
+
+    def update(
+        self, step: jax.Array, reference: jax.Array, grad_norm: jax.Array, first_value: jax.Array
+    ) -> "Progress":
+        steepness = (grad_norm / self.greatest_norm).astype(reference.dtype) ** 2
+        creep = _CREEP * steepness * (first_value - reference)
+        lower = reference < self.reference - jnp.maximum(acceptance.rounding(reference), creep)
+        return Progress(
+            jnp.where(lower | (grad_norm < self.least_norm), step, self.step),
+            jnp.where(lower, reference, self.reference),
+            jnp.minimum(grad_norm, self.least_norm),
+            jnp.maximum(grad_norm, self.greatest_norm),
+        )
+
+    def has_stalled(self, step: jax.Array, memory: int) -> jax.Array:
+        # Long runs are badly conditioned, and their gradient norms set records more rarely. That
+        # is no excuse where the gradient has never changed its length.
+        patience = jnp.where(self.least_norm < self.greatest_norm, self.step // 2, 0)
+        return step - self.step > memory + 20 + patience
