@@ -1,0 +1,145 @@
+"""Minimisers behind one signature, all stopping at ‖g‖ ≤ tol·‖g₀‖.
+
+Each is `(fun, x0, args, tol, max_steps) -> (x, evaluations, ...)`. With a lower bound on x, g is the
+projected gradient. All but SciPy's can be compiled and batched.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+
+import tbb_jax
+
+Answer = tuple[Any, ...]
+
+
+def stationarity(x: Any, grad: Any, lower: float | None) -> Any:
+    xp = jnp if isinstance(grad, jax.Array) else np
+    return xp.linalg.norm(grad if lower is None else xp.minimum(grad, x - lower))
+
+
+def ours(
+    fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, lower: float | None = None
+) -> Answer:
+    bounds = None if lower is None else (lower, None)
+    result = tbb_jax.minimize(fun, x0, args, tol=tol, max_steps=max_steps, bounds=bounds)
+    return result.x, result.num_evaluations, result  # Whole, so that XLA can drop none of it.
+
+
+def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
+    def loss(x: Any) -> jax.Array:
+        return fun(x, *args)
+
+    def unfinished(carry: tuple) -> jax.Array:
+        _, state, _ = carry
+        norm = optax.tree.norm(optax.tree.get(state, "grad"))
+        return (norm > threshold) & (optax.tree.get(state, "count") < max_steps)
+
+    def step(carry: tuple) -> tuple:
+        x, state, evaluations = carry
+        # Read directly: under vmap, `value_and_grad_from_state` would evaluate again.
+        value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        evaluations += optax.tree.get(state, "num_linesearch_steps")
+        return optax.apply_updates(x, updates), state, evaluations
+
+    optimizer = optax.lbfgs()
+    value, grad = jax.value_and_grad(loss)(x0)
+    threshold = tol * optax.tree.norm(grad)
+    state = optax.tree.set(optimizer.init(x0), value=value, grad=grad)
+    x, _, evaluations = jax.lax.while_loop(unfinished, step, (x0, state, 1))
+    return x, evaluations
+
+
+def _optimistix(
+    solver: Any, fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int
+) -> Answer:
+    """Stepped by hand, since `optimistix.minimise` has no test on the gradient."""
+
+    def loss(x: Any, args: tuple) -> tuple[jax.Array, None]:
+        return fun(x, *args), None
+
+    def unfinished(carry: tuple) -> jax.Array:
+        _, state, count = carry
+        return (count == 0) | (optax.tree.norm(state.f_info.grad) > threshold) & (count < max_steps)
+
+    def step(carry: tuple) -> tuple:
+        x, state, count = carry
+        return *solver.step(loss, x, args, {}, state, frozenset())[:2], count + 1
+
+    threshold = tol * optax.tree.norm(jax.grad(fun)(x0, *args))
+    state = solver.init(loss, x0, args, {}, jax.eval_shape(fun, x0, *args), None, frozenset())
+    x, _, evaluations = jax.lax.while_loop(unfinished, step, (x0, state, 0))
+    return x, evaluations
+
+
+optimistix_lbfgs = functools.partial(_optimistix, optimistix.LBFGS(rtol=0, atol=0))
+optimistix_cg = functools.partial(_optimistix, optimistix.NonlinearCG(rtol=0, atol=0))
+
+
+def jaxopt_projected(
+    fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, lower: float
+) -> Answer:
+    """JAXopt does not count evaluations, so this gives its steps, each of two or more."""
+    with warnings.catch_warnings(action="ignore"):  # It warns that it is not maintained.
+        import jaxopt
+
+    solver = jaxopt.ProjectedGradient(fun, lambda x, _: jnp.maximum(x, lower), maxiter=max_steps)
+
+    def error(x: Any) -> jax.Array:
+        return stationarity(x, jax.grad(fun)(x, *args), lower)
+
+    def unfinished(carry: tuple) -> jax.Array:
+        x, state = carry
+        # The true test costs a gradient, so it waits until the solver's own estimate is near.
+        near = state.error < 2 * threshold
+        done = jax.lax.cond(near, lambda: error(x) <= threshold, lambda: False)
+        return ~done & (state.iter_num < max_steps)
+
+    threshold = tol * error(x0)
+    start = (x0, solver.init_state(x0, None, *args))
+    x, state = jax.lax.while_loop(
+        unfinished, lambda c: tuple(solver.update(*c, None, *args)), start
+    )
+    return x, state.iter_num
+
+
+def scipy_lbfgsb(
+    value_and_grad: Callable,
+    x0: Any,
+    args: tuple,
+    tol: float,
+    max_steps: int,
+    lower: float | None = None,
+) -> Answer:
+    """This one takes a compiled `value_and_grad` in place of `fun`."""
+    norms = []
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = value_and_grad(x, *args)
+        grad = np.asarray(grad, float)
+        norms.append(stationarity(x, grad, lower))
+        return float(value), grad
+
+    def stop(intermediate_result: Any) -> None:
+        if norms[-1] <= tol * norms[0]:
+            raise StopIteration
+
+    result = scipy.optimize.minimize(
+        evaluate,
+        np.asarray(x0, float),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=None if lower is None else scipy.optimize.Bounds(lower, np.inf),
+        callback=stop,
+        options={"ftol": 0, "gtol": 0, "maxiter": max_steps, "maxfun": 10 * max_steps},
+    )
+    return result.x, len(norms)

@@ -1,0 +1,95 @@
+"""Timing solvers side by side: compiled apart, interleaved, and checked from the returned x."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from benchmarks import peers
+
+
+class Case(NamedTuple):
+    name: str
+    fun: Callable
+    x0: jax.Array
+    args: tuple = ()
+    batched: bool = False
+    lower: float | None = None
+    max_steps: int = 50_000
+
+
+@dataclasses.dataclass
+class Measurement:
+    evaluations: float  # In a batch, the mean.
+    failures: int
+    compile_seconds: float
+    vectors: float  # Temporary memory, in arrays like x0. XLA knows it, and SciPy does not.
+    seconds: float = math.nan
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    output = jax.block_until_ready(call())
+    return time.perf_counter() - start, output
+
+
+def interleave(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """The least time of each call. In every round each is repeated for at least 20 ms."""
+    least = dict.fromkeys(calls, math.inf)
+    for _ in range(rounds):
+        for name, call in calls.items():
+            spent = 0.0
+            while spent < 0.02:
+                seconds, _ = timed(call)
+                least[name], spent = min(least[name], seconds), spent + seconds
+    return least
+
+
+def measure(
+    case: Case, solvers: Mapping[str, Callable], tol: float, rounds: int
+) -> dict[str, Measurement]:
+    settings = {"tol": tol, "max_steps": case.max_steps}
+    settings |= {} if case.lower is None else {"lower": case.lower}
+    calls, measurements = {}, {}
+    for name, solver in solvers.items():
+        if solver is peers.scipy_lbfgsb:
+            seconds, compiled = _compile(jax.value_and_grad(case.fun), case.x0, *case.args)
+            calls[name] = functools.partial(solver, compiled, case.x0, case.args, **settings)
+            vectors = math.nan
+        else:
+            solve = functools.partial(solver, case.fun, **settings)
+            seconds, compiled = _compile(_lanes(case, solve), case.x0, case.args)
+            calls[name] = functools.partial(compiled, case.x0, case.args)
+            vectors = compiled.memory_analysis().temp_size_in_bytes / case.x0.nbytes
+        x, evaluations, *_ = calls[name]()
+        failures = _failures(case, x, tol)
+        measurements[name] = Measurement(float(np.mean(evaluations)), failures, seconds, vectors)
+        if failures and not case.batched and tol > 0:
+            del calls[name]
+    for name, seconds in interleave(calls, rounds).items():
+        measurements[name].seconds = seconds
+    return measurements
+
+
+def _lanes(case: Case, function: Callable) -> Callable:
+    return jax.vmap(function) if case.batched else function
+
+
+def _compile(function: Callable, *args: Any) -> tuple[float, Any]:
+    """Tracing, lowering and compiling, with none of them cached from before."""
+    jax.clear_caches()
+    return timed(lambda: jax.jit(function).lower(*args).compile())
+
+
+def _failures(case: Case, x: Any, tol: float) -> int:
+    def norm(x: jax.Array, args: tuple) -> jax.Array:
+        return peers.stationarity(x, jax.grad(case.fun)(x, *args), case.lower)
+
+    norms = jax.jit(_lanes(case, norm))
+    # The slack is for a gradient that is rounded differently in another compilation.
+    return int(np.sum(~(norms(x, case.args) <= 1.05 * tol * norms(case.x0, case.args))))

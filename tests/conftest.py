@@ -1,0 +1,64 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with every XLA compilation."""
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    # Each executable holds memory maps, of which a process may have only so many.
+    yield
+    jax.clear_caches()
+
+
+def _folder(variable, default):
+    folder = Path(os.environ.get(variable, SHARED / default))
+    if not folder.is_dir():
+        pytest.skip(f"needs public matrix files that are not in the repository; set {variable}")
+    return folder
+
+
+@pytest.fixture
+def matrices():
+    return _folder("TBB_JAX_MATRICES", "matrices")
+
+
+@pytest.fixture
+def matrix_forms():
+    return _folder("TBB_JAX_MATRIX_FORMS", "matrix-forms")

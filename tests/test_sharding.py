@@ -1,0 +1,38 @@
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+REST = "bounds,preconditioner,quadratic,derivative,tbb,stochastic,lanes,dense"
+
+
+def run_together(*argument_lists):
+    command = [sys.executable, "-m", "tests.sharded_checks"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [subprocess.Popen(command + a, cwd=ROOT, **pipes) for a in argument_lists]
+    try:
+        outputs = [process.communicate(timeout=600)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for process, output in zip(processes, outputs, strict=True):
+        assert process.returncode == 0, output
+        assert "checked" in output
+
+
+@pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
+@pytest.mark.parametrize("jobs", ["minimize", pytest.param(REST, marks=pytest.mark.slow)])
+def test_four_devices_exchange_only_scalars(mesh, jobs):
+    run_together([mesh, jobs])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
+def test_two_processes_on_loopback(mesh):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    run_together(*([mesh, "minimize,quadratic,tbb", address, rank] for rank in "01"))
