@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,12 @@ def test_rules_pass_through_jit_and_keep_float32(float64, strict, name):
     assert stepsize.dtype == jnp.float32
     assert jax.tree.map(jnp.result_type, new_state) == jax.tree.map(jnp.result_type, state)
     assert_allclose(stepsize, rule.update(secant, state)[0], rtol=1e-6)
+
+
+def test_jit_cannot_take_one_rule_for_another():
+    alike = [rules.bb1(), rules.abb(), rules.ibb2(), rules.convex(0.5), rules.cot(), rules.bbq()]
+    structures = map(jax.tree.structure, [*alike, rules.abb_min(), rules.abb_bon()])
+    assert not any(a == b for a, b in itertools.combinations(structures, 2))
 
 
 def test_rules_are_immutable():

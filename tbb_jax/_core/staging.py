@@ -21,7 +21,8 @@ def call_compiled(function: Callable[..., T], *args: Any) -> T:
     leaves, structure = jax.tree.flatten(args)
     numbers = [leaf if is_numeric(leaf) else None for leaf in leaves]
     others = [_hashable(a) if b is None else None for a, b in zip(leaves, numbers, strict=True)]
-    return _call(function, structure, tuple(others), numbers)
+    # Structures of different dataclasses can compare equal. Their hashes differ.
+    return _call(function, (structure, hash(structure)), tuple(others), numbers)
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -29,10 +30,10 @@ def is_numeric(leaf: Any) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _call(function: Callable[..., T], structure: Any, others: tuple, numbers: list) -> T:
+def _call(function: Callable[..., T], layout: tuple, others: tuple, numbers: list) -> T:
     others = tuple(other.value if isinstance(other, _ByIdentity) else other for other in others)
     leaves = [b if a is None else a for a, b in zip(numbers, others, strict=True)]
-    return function(*structure.unflatten(leaves))
+    return function(*jax.tree.unflatten(layout[0], leaves))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
