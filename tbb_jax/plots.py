@@ -52,7 +52,7 @@ def target_curve(secant: Secant, *, inverse: bool = False, ax: Axes | None = Non
     reach = 4 * abs(far - zero)
     ax.set(xlabel="target τ", ylabel="inverse step α(τ)" if inverse else "step β(τ)")
     ax.set_ylim(far - reach, far + reach)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper right" if inverse else "upper left")
     return ax
 
 

@@ -33,7 +33,15 @@ def test_profiles_and_summary_by_hand():
 
 
 def test_it_renders_in_a_terminal_and_a_notebook():
-    assert repr(SMALL).splitlines()[2].split() == "a 50% 25.0% 2.00 1.41 1.00 3.00".split()
+    assert repr(SMALL).splitlines()[2].split() == [
+        "a",
+        "50%",
+        "25.0%",
+        "2.00",
+        "1.41",
+        "1.00",
+        "3.00",
+    ]
     assert "<td>&lt;b&gt;</td><td>75%</td>" in SMALL._repr_html_()
 
 

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
+from optax.projections import projection_l2_ball, projection_simplex
 
 from tbb_jax import Status, minimize, solve_quadratic
 from tests.helpers import random_spd, rosenbrock
@@ -33,11 +34,12 @@ def difference(function, point, step=1e-4):
     return (function(point + step) - function(point - step)) / (2 * step)
 
 
+SLOW = pytest.mark.slow
 TRANSFORMS = {
     "forward": jax.jacfwd,
     "reverse": jax.jacrev,
     "forward over reverse": jax.hessian,
-    "reverse over reverse": lambda f: jax.jacrev(jax.jacrev(f)),
+    "reverse over reverse": pytest.param(lambda f: jax.jacrev(jax.jacrev(f)), marks=SLOW),
 }
 
 
@@ -110,8 +112,8 @@ def test_logistic_regression_with_integer_args_and_aux(float64):
     "constraint",
     [
         lambda t: {"bounds": (-t / 10, t**2 / 10)},
-        lambda t: {"projection": lambda x: optax.projections.projection_l2_ball(x, t / 10)},
-        lambda t: {"projection": lambda x: optax.projections.projection_simplex(x, t / 10)},
+        pytest.param(lambda t: {"projection": lambda x: projection_l2_ball(x, t / 10)}, marks=SLOW),
+        pytest.param(lambda t: {"projection": lambda x: projection_simplex(x, t / 10)}, marks=SLOW),
     ],
     ids=["box", "ball", "simplex"],
 )

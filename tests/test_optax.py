@@ -7,7 +7,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from tbb_jax import minimize, problems, rules, scale_by_nonmonotone_linesearch, scale_by_tbb, tbb
+from tbb_jax import problems, rules, scale_by_nonmonotone_linesearch, scale_by_tbb, tbb
 from tests.helpers import PAPER_SETTINGS, AnyRule, optax_step, rosenbrock, train
 
 

@@ -32,7 +32,11 @@ def searched_tbb(max_growth=2.0):
 NEED_VALUE_FN = [searched_sgd, searched_tbb, stochastic_tbb]
 
 
-@pytest.fixture(params=[tbb, scaled_by_tbb, *NEED_VALUE_FN])
+@pytest.fixture(
+    # `tbb` is made of `scale_by_tbb` and the search, so the quick run leaves out two combinations.
+    params=[tbb, searched_sgd, stochastic_tbb]
+    + [pytest.param(factory, marks=pytest.mark.slow) for factory in (scaled_by_tbb, searched_tbb)]
+)
 def factory(request):
     return request.param
 

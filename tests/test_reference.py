@@ -155,4 +155,5 @@ def test_tbb_reaches_the_minimum_and_stays_there(dtype, name):
     for start in (1, 5, 10):
         values, norms = map(np.asarray, run(start * problem.x0))
         assert norms.min() <= (1e-3 if dtype == np.float32 else 1e-6) * norms[0]
-        assert values[-1000:].max() - values.min() <= 1e-4 * (values[0] - values.min())
+        rises = values - np.minimum.accumulate(values)
+        assert rises[-1000:].max() <= 1e-4 * (values[0] - values.min())

@@ -24,7 +24,9 @@ def run_together(*argument_lists):
 
 
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
-@pytest.mark.parametrize("jobs", ["minimize", pytest.param(REST, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "jobs", ["minimize", pytest.param(REST, marks=pytest.mark.slow, id="rest")]
+)
 def test_four_devices_exchange_only_scalars(mesh, jobs):
     run_together([mesh, jobs])
 

@@ -33,9 +33,9 @@ def relax_record(
     steps from doubling for ever.
     """
     # s·y/‖s‖ is the rise of the slope along the last step, which began at about −old_length.
-    rise = pair.sy / jnp.sqrt(pair.ss) * pair.y_unit
+    rebounded = pair.sy * pair.y_unit > 1.5 * old_length * jnp.sqrt(pair.ss)
     last, change = stepsize * old_length, jnp.abs(length - old_length)
-    overshot = (rise > 1.5 * old_length) & ((last >= longest) | (change < 0.1 * length))
+    overshot = rebounded & ((last >= longest) | (change < 0.1 * length))
     clipped = (pair.ss > 0) & is_rounding(change, length)
     return jnp.where(overshot, last / 4, jnp.where(clipped, 0.9 * longest, longest))
 

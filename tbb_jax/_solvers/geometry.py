@@ -112,7 +112,8 @@ class Preconditioned(NamedTuple):
 class Projected(NamedTuple):
     """s = t·(P(x − β·g) − x): the spectral projected gradient method.
 
-    From Birgin, Martínez and Raydan (2000). The search shortens t, so every trial is feasible.
+    From Birgin, Martínez and Raydan (2000). The search shortens t, so every trial is feasible. A
+    point caches the length of its direction: the gradient, less the variables held on a bound.
     """
 
     project: Callable[[Tree], Tree]
@@ -120,10 +121,8 @@ class Projected(NamedTuple):
 
     def point(self, x: Tree, grad: Tree) -> Point:
         residual = self.residual(x, grad)
-        length = tree.norm(_where_nonzero(residual, grad))
-        # ‖x − P(x − g)‖ ≤ ‖g‖, so any excess is the projection's own rounding.
-        grad_norm = jnp.minimum(tree.norm(residual), full_norm := tree.norm(grad))
-        return Point(x, grad, jnp.where(jnp.isfinite(full_norm), grad_norm, jnp.nan), length)
+        norms = map(tree.norm, (residual, _where_nonzero(residual, grad), grad))
+        return _feasible_point(x, grad, *norms)
 
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         return _where_nonzero(self.residual(point.x, point.grad), point.grad), point.cache
@@ -132,16 +131,14 @@ class Projected(NamedTuple):
         return jnp.array(True)
 
     def trial(self, point: Point, proposed: jax.Array, stepsize: jax.Array) -> Tree:
-        # Projections from very far away lose all their digits.
-        reach = jnp.maximum(tree.max_abs(point.x), 1) / jnp.finfo(proposed.dtype).eps ** 0.5
-        capped = jnp.minimum(proposed, reach / point.cache)
+        capped = _within_reach(point, proposed)
         end = self.project(tree.add_scaled(point.x, -capped, point.grad))
         partway = tree.add_scaled(point.x, stepsize / capped, tree.sub(end, point.x))
         # Projecting again removes what rounding put outside the set.
         return self.project(tree.where(stepsize >= capped, end, partway))
 
     def move(self, old: Point, stepsize: jax.Array, x: Tree, grad: Tree) -> Move:
-        s = tree.sub(x, old.x)
+        s, residual = tree.sub(x, old.x), self.residual(x, grad)
         # Variables held on a bound say nothing about the curvature along the step.
         y = jax.tree.map(
             lambda y, s, g: jnp.where((s == 0) & (g != 0), 0, y),
@@ -149,8 +146,31 @@ class Projected(NamedTuple):
             s,
             old.grad,
         )
-        slope = jnp.minimum(tree.dot(old.grad, s), 0)
-        return Move(self.point(x, grad), slope, Pair.between(s, y))
+        # As in `Euclidean`, old lengths are the units that keep the squares in range.
+        unit = old.cache
+        s_unit = _within_reach(old, stepsize) * unit
+        s, r = tree.scale(1 / s_unit, s), tree.scale(1 / old.grad_norm, residual)
+        g, y, d, new_g = tree.scale(1 / unit, (old.grad, y, _where_nonzero(residual, grad), grad))
+        ss, sy, yy, gs, *squares = tree.dots(
+            (s, s), (s, y), (y, y), (g, s), (r, r), (d, d), (new_g, new_g)
+        )
+        norms = (u * jnp.sqrt(q) for u, q in zip((old.grad_norm, unit, unit), squares, strict=True))
+        pair = Pair(ss, sy, yy, ratio=s_unit / unit, size=s_unit * unit)
+        return Move(_feasible_point(x, grad, *norms), jnp.minimum(gs, 0) * pair.size, pair)
+
+
+def _feasible_point(
+    x: Tree, grad: Tree, residual_norm: jax.Array, length: jax.Array, full_norm: jax.Array
+) -> Point:
+    # ‖x − P(x − g)‖ ≤ ‖g‖, so any excess is the projection's own rounding.
+    grad_norm = jnp.minimum(residual_norm, full_norm)
+    return Point(x, grad, jnp.where(jnp.isfinite(full_norm), grad_norm, jnp.nan), length)
+
+
+def _within_reach(point: Point, stepsize: jax.Array) -> jax.Array:
+    """Projections from very far away lose all their digits."""
+    reach = jnp.maximum(tree.max_abs(point.x), 1) / jnp.finfo(stepsize.dtype).eps ** 0.5
+    return jnp.minimum(stepsize, reach / point.cache)
 
 
 def _where_nonzero(mask: Tree, values: Tree) -> Tree:

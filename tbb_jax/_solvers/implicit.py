@@ -111,8 +111,8 @@ def _natural_stepsize(hessian: Callable[[Tree], Tree], grad: Tree) -> jax.Array:
     """A λ for the fixed point. Any is right, and one near 1/‖H‖ loses the fewest digits."""
 
     def irregular(like: jax.Array) -> jax.Array:
-        ones = jnp.ones_like(like).real
-        return jnp.cos(jnp.cumsum(ones, -1) if like.ndim else ones).astype(like.dtype)
+        places = lax.broadcasted_iota(float, like.shape, like.ndim - 1) if like.ndim else 0.0
+        return jnp.zeros_like(like) + jnp.cos(places).astype(like.dtype)
 
     probe = jax.tree.map(irregular, grad)
     scale = jnp.maximum(tree.norm(hessian(probe)) / tree.norm(probe), tree.max_abs(grad))
