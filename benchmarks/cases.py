@@ -54,7 +54,7 @@ def _squared_error(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
     return 0.5 * jnp.sum((A @ x - b) ** 2)
 
 
-def bounded(count: int) -> list[Case]:
+def bounded() -> list[Case]:
     """Non-negative least squares, and gallery functions with an active bound x ≥ 0.6."""
     rng = np.random.default_rng(0)
     cases = []
@@ -64,4 +64,4 @@ def bounded(count: int) -> list[Case]:
     for name in ("diagonal_1", "diagonal_3", "hager", "extended_beale"):
         problem = problems.get(name, 1000)
         cases.append(Case(name, problem.fun, jnp.maximum(problem.x0, 0.6), lower=0.6))
-    return cases[:count]
+    return cases

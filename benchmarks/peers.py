@@ -1,6 +1,6 @@
 """Minimisers behind one signature, all stopping at ‖g‖ ≤ tol·‖g₀‖.
 
-Each is `(fun, x0, args, tol, max_steps) -> (x, evaluations, ...)`. With a lower bound on x, g is the
+Each is `(fun, x0, args, tol, max_steps) -> (x, evaluations, ...)`. With a lower bound, g is the
 projected gradient. All but SciPy's can be compiled and batched.
 """
 
@@ -60,29 +60,29 @@ def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int)
 
 
 def _optimistix(
-    solver: Any, fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int
+    method: type, fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int
 ) -> Answer:
-    """Stepped by hand, since `optimistix.minimise` has no test on the gradient."""
+    class StopsOnTheGradient(method):
+        def terminate(
+            self, fn: Any, y: Any, args: Any, options: dict, state: Any, tags: Any
+        ) -> Any:
+            small = optax.tree.norm(state.f_info.grad) <= options["threshold"]
+            return small & ~state.first_step, state.result
 
-    def loss(x: Any, args: tuple) -> tuple[jax.Array, None]:
-        return fun(x, *args), None
-
-    def unfinished(carry: tuple) -> jax.Array:
-        _, state, count = carry
-        return (count == 0) | (optax.tree.norm(state.f_info.grad) > threshold) & (count < max_steps)
-
-    def step(carry: tuple) -> tuple:
-        x, state, count = carry
-        return *solver.step(loss, x, args, {}, state, frozenset())[:2], count + 1
-
-    threshold = tol * optax.tree.norm(jax.grad(fun)(x0, *args))
-    state = solver.init(loss, x0, args, {}, jax.eval_shape(fun, x0, *args), None, frozenset())
-    x, _, evaluations = jax.lax.while_loop(unfinished, step, (x0, state, 0))
-    return x, evaluations
+    solution = optimistix.minimise(
+        lambda x, args: fun(x, *args),
+        StopsOnTheGradient(rtol=0, atol=0),
+        x0,
+        args,
+        {"threshold": tol * optax.tree.norm(jax.grad(fun)(x0, *args))},
+        max_steps=max_steps,
+        throw=False,
+    )
+    return solution.value, solution.stats["num_steps"]  # Each of its steps is one evaluation.
 
 
-optimistix_lbfgs = functools.partial(_optimistix, optimistix.LBFGS(rtol=0, atol=0))
-optimistix_cg = functools.partial(_optimistix, optimistix.NonlinearCG(rtol=0, atol=0))
+optimistix_lbfgs = functools.partial(_optimistix, optimistix.LBFGS)
+optimistix_cg = functools.partial(_optimistix, optimistix.NonlinearCG)
 
 
 def jaxopt_projected(

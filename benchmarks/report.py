@@ -17,7 +17,7 @@ def geometric_mean(values: Iterable[float]) -> float:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(cells: Sequence[Any]) -> str:
-        shown = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+        shown = (f"{c:.2f}".replace("nan", "-") if isinstance(c, float) else str(c) for c in cells)
         return f"| {' | '.join(shown)} |\n"
 
     return line(header) + "|---" * len(header) + "|\n" + "".join(map(line, rows))
