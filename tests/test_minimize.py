@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
@@ -157,3 +160,17 @@ def test_results_print_as_a_summary():
     lane = jax.tree.map(lambda leaf: leaf[0], batch)
     assert lane.status == Status.CONVERGED
     assert len(repr(lane).splitlines()) == 7
+
+
+def test_a_closure_is_released_with_its_data():
+    def solve(centre):
+        return minimize(lambda x: jnp.sum((x - centre) ** 2), jnp.zeros(3)).x.sum()
+
+    data = jnp.arange(3.0)
+    alive = weakref.ref(data)
+    assert_allclose(solve(data), 3, rtol=1e-5)
+    del data
+    gc.collect()
+    assert alive() is None
+    with jax.checking_leaks():
+        assert_allclose(jax.jit(jax.grad(solve))(1.0), 3, rtol=1e-5)

@@ -95,6 +95,7 @@ REFUSED = {
     "truncated or damaged": archive({"a/a.mtx": TEXT.encode()})[:-5],
     "more than the 3 entries": TEXT + "1 1 1\n",
     "line 3 must give the size": TEXT.replace("2 2 3\n", "2 -2 3\n"),
+    "size as 'rows columns entries'": TEXT.replace("2 2 3\n", "2 2 3\u20281 1\n"),
     "line 4 has a decimal comma": TEXT.replace("4.0", "4,5"),
     "line 4 has a comma or semicolon": TEXT.replace("1 1 4.0", "1;1;4.0"),
     "line 4 holds a NaN": TEXT.replace("4.0", "NaN"),
@@ -120,7 +121,7 @@ def test_bad_files_are_refused_by_name(read, cause):
     with pytest.raises(ValueError, match=cause) as error:
         read(REFUSED[cause])
     assert "a.mtx: " in str(error.value)
-    assert "\n" not in str(error.value)
+    assert len(str(error.value).splitlines()) == 1
 
 
 TOO_LARGE = {

@@ -55,7 +55,8 @@ def read_header(text: IO[str]) -> Header:
     names = ["rows", "columns", "entries"][: 3 if layout == "coordinate" else 2]
     words = line.partition("%")[0].split()
     if len(words) != len(names) or not all(re.fullmatch(r"\+?[0-9]{1,99}", w) for w in words):
-        raise ValueError(f"line {number} must give the size as '{' '.join(names)}', got {line:.60}")
+        wanted = " ".join(names)
+        raise ValueError(f"line {number} must give the size as '{wanted}', got {line[:60]!r}")
     rows, columns, *declared = map(int, words)
     if symmetry != "general" and rows != columns:
         raise ValueError(f"a {symmetry} matrix must be square, but this is {rows} × {columns}")
