@@ -4,6 +4,7 @@ Each is `(fun, x0, args, tol, max_steps) -> (x, evaluations, ...)`. With a lower
 projected gradient. All but SciPy's can be compiled and batched.
 """
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -31,7 +32,8 @@ def ours(
 ) -> Answer:
     bounds = None if lower is None else (lower, None)
     result = tbb_jax.minimize(fun, x0, args, tol=tol, max_steps=max_steps, bounds=bounds)
-    return result.x, result.num_evaluations, result  # Whole, so that XLA can drop none of it.
+    rest = dataclasses.replace(result, x=None, num_evaluations=None)
+    return result.x, result.num_evaluations, rest  # All of it, so that XLA can drop none.
 
 
 def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:

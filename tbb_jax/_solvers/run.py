@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from tbb_jax._core import tree
+from tbb_jax._core import packing, tree
 from tbb_jax._core.lanes import over_lanes
 from tbb_jax._core.tree import Tree
 from tbb_jax._solvers import monitor
@@ -62,7 +62,7 @@ def iterate(step: Callable[[State], State], state: State, budget: Budget) -> Sta
 
     # Under shard_map a carry must vary over the devices from the start, as the status does.
     state = jax.tree.map(lambda leaf: jnp.where(state.status == RUNNING, leaf, leaf), state)
-    state = lax.while_loop(lambda state: over_lanes(state.status == RUNNING), body, state)
+    state = packing.while_loop(lambda state: over_lanes(state.status == RUNNING), body, state)
     if budget.progress:
         monitor.close_report(state.num_steps, state.point.grad_norm)
     return state

@@ -1,0 +1,42 @@
+"""Carrying a loop's scalars in one vector for each dtype.
+
+XLA gives every scalar of a carry its own kernel and its own copy. On a small problem, launching
+those takes longer than the arithmetic, and each also has to be compiled.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+State = TypeVar("State")
+
+
+def while_loop(
+    go_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, with the same result."""
+    leaves, structure = jax.tree.flatten(state)
+    places_by_dtype = collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number):
+            places_by_dtype[leaf.dtype].append(place)
+    groups = list(places_by_dtype.values())
+
+    def pack(state: State) -> tuple[list[jax.Array], dict[int, Any]]:
+        rest = dict(enumerate(jax.tree.leaves(state)))
+        return [jnp.stack([rest.pop(place) for place in group]) for group in groups], rest
+
+    def unpack(packed: tuple[list[jax.Array], dict[int, Any]]) -> State:
+        vectors, leaves = packed
+        for group, vector in zip(groups, vectors, strict=True):
+            leaves = leaves | dict(zip(group, jnp.unstack(vector), strict=True))
+        return jax.tree.unflatten(structure, [leaves[place] for place in sorted(leaves)])
+
+    packed = lax.while_loop(
+        lambda p: go_on(unpack(p)), lambda p: pack(step(unpack(p))), pack(state)
+    )
+    return unpack(packed)
