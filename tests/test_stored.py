@@ -1,0 +1,64 @@
+"""What a release stored must open in every later one. Never write the files in stored/ again."""
+
+import json
+import pickle
+
+import chex
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tbb_jax
+from tbb_jax import Comparison, Result, Status, rules
+from tests.helpers import ROOT, optax_step
+
+STORED = ROOT / "tests" / "stored" / "format_1"
+
+OPTIMIZERS = {
+    "tbb": tbb_jax.tbb(),
+    "tbb_search": tbb_jax.tbb("abb_bon", linesearch=tbb_jax.scale_by_nonmonotone_linesearch()),
+    "tbb_cyclic_bbq": tbb_jax.tbb(rules.cyclic(rules.bbq(), 2)),
+    "stochastic_tbb": tbb_jax.stochastic_tbb(),
+}
+
+
+def loss(params):
+    return jnp.sum(jnp.array([1.0, 4.0, 20.0]) * jnp.cosh(params["w"] - 1))
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_checkpoint_opens_whole_and_continues(name):
+    """Each file holds a run after three steps, and its parameters two steps later."""
+    optimizer, start = OPTIMIZERS[name], {"w": jnp.zeros(3)}
+    content = (STORED / f"{name}.msgpack").read_bytes()
+    template = {"run": (start, optimizer.init(start)), "later": start}
+    restored = flax.serialization.from_bytes(template, content)
+    chex.assert_trees_all_equal_shapes_and_dtypes(restored, template)
+    chex.assert_trees_all_equal(
+        flax.serialization.to_state_dict(restored), flax.serialization.msgpack_restore(content)
+    )
+    step = jax.jit(optax_step(optimizer, loss))
+    chex.assert_trees_all_close(step(*step(*restored["run"]))[0], restored["later"], rtol=1e-5)
+
+
+def test_a_result_opens_whole():
+    """The files hold `minimize(loss, {"w": zeros(3)}, max_steps=3, history=True)`."""
+    fresh = tbb_jax.minimize(loss, {"w": jnp.zeros(3)}, max_steps=3, history=True)
+    fields = flax.serialization.from_bytes(vars(fresh), (STORED / "result.msgpack").read_bytes())
+    for result in (Result(**fields), pickle.loads((STORED / "result.pickle").read_bytes())):
+        chex.assert_trees_all_close(result, fresh, rtol=1e-4)
+        assert "max_steps" in result.message
+
+
+def test_statuses_keep_their_numbers():
+    names = ["CONVERGED", "MAX_STEPS", "STALLED", "NON_FINITE", "NOT_POSITIVE_DEFINITE"]
+    assert [Status[name] for name in names] == [0, 1, 2, 3, 4]
+
+
+def test_records_open_whole():
+    records = json.loads((STORED / "records.json").read_text())
+    comparison = Comparison.from_records(records)
+    assert comparison.records() == records
+    assert np.isfinite(comparison.costs()).tolist() == [[True, True], [False, False]]
