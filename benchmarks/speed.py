@@ -2,16 +2,16 @@
 
 import argparse
 import functools
-import json
 import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import tbb_jax
-from benchmarks import cases, peers, report, timing
+from benchmarks import cases, chart, peers, report, timing
 from benchmarks.timing import Case
 
 COMPILED = {
@@ -127,6 +127,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--float32", action="store_true", help="with a tolerance of 1e-4")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--out", type=Path, default=report.OUTPUT, help="the folder for the plot")
     parser.add_argument("--short", action="store_true", help="only check that it runs")
     options = parser.parse_args()
     options.some = lambda items: items[:1] if options.short else items
@@ -134,14 +135,16 @@ def main() -> None:
     jax.config.update("jax_enable_x64", not options.float32)
 
     print(f"{report.setting()}. Time, evaluations and compiling are over those of tbb_jax.\n")
-    report.OUTPUT.mkdir(exist_ok=True)
+    times = []
     for name in options.only:
         part, header = PARTS[name]
         rows = part(options)
         print(report.table(header, rows), flush=True)
-        if not options.short:
-            file = f"speed_{name}_{jax.__version__}_float{32 if options.float32 else 64}.json"
-            (report.OUTPUT / file).write_text(json.dumps(rows))
+        if header is HEADER:
+            times += [(case, solver, ratio) for case, solver, _, _, ratio, *_ in rows]
+    if times:
+        options.out.mkdir(parents=True, exist_ok=True)
+        chart.relative_times(times, report.setting()).savefig(options.out / "speed.png")
 
 
 if __name__ == "__main__":
