@@ -1,0 +1,55 @@
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def name(path):
+    return path.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if "```py" in p.read_text("utf-8")], ids=name)
+def test_examples_run_and_print_what_they_say(page):
+    process = subprocess.run(
+        [sys.executable, "-m", "tests.run_page", page],
+        cwd=ROOT,
+        env=os.environ | {"MPLBACKEND": "agg"},
+        capture_output=True,
+        text=True,
+    )
+    assert process.returncode == 0, process.stdout + process.stderr
+    assert process.stdout.endswith(f"ran {page.read_text('utf-8').count('```py')}\n")
+
+
+def test_links_lead_somewhere():
+    for page in PAGES + NOTEBOOKS:
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / (file or page.name)
+            assert target.exists(), (page.name, file)
+            if anchor:
+                heading = f"# {anchor.replace('-', ' ')}\n"
+                assert heading in target.read_text("utf-8").lower(), (page.name, anchor)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebooks_run_and_are_stored_with_their_figures(path):
+    nbclient = pytest.importorskip("nbclient", reason="needs the dev extra")
+    import nbformat
+
+    def figures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": ROOT}}).execute()
+    assert figures(notebook) == stored > 0
