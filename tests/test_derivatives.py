@@ -56,6 +56,7 @@ def test_ridge_regression_matches_its_closed_form(dtype, transform):
 
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
 @pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+@pytest.mark.slow
 def test_a_linear_solve_matches_its_closed_form(float64, transform, preconditioner):
     def system(p):
         return SPD + jnp.outer(p, p), jnp.sin(p)
@@ -71,6 +72,7 @@ def test_a_linear_solve_matches_its_closed_form(float64, transform, precondition
     assert_allclose(transform(solved)(point), jax.jit(transform(exact))(point), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_sparse_and_matrix_free_systems(float64):
     A, b = BCOO.fromdense(SPD), jnp.arange(4.0)
     expected = np.linalg.solve(SPD, b)
@@ -93,6 +95,7 @@ def test_a_complex_solve(float64):
     assert_allclose(loss(lambda A, b: solve_quadratic(A, b, tol=1e-12).x), loss(jnp.linalg.solve))
 
 
+@pytest.mark.slow
 def test_logistic_regression_with_integer_args_and_aux(float64):
     def loss(w, penalty, labels):
         errors = optax.sigmoid_binary_cross_entropy(X @ w, labels)
@@ -112,11 +115,12 @@ def test_logistic_regression_with_integer_args_and_aux(float64):
     "constraint",
     [
         lambda t: {"bounds": (-t / 10, t**2 / 10)},
-        pytest.param(lambda t: {"projection": lambda x: projection_l2_ball(x, t / 10)}, marks=SLOW),
-        pytest.param(lambda t: {"projection": lambda x: projection_simplex(x, t / 10)}, marks=SLOW),
+        lambda t: {"projection": lambda x: projection_l2_ball(x, t / 10)},
+        lambda t: {"projection": lambda x: projection_simplex(x, t / 10)},
     ],
     ids=["box", "ball", "simplex"],
 )
+@pytest.mark.slow
 def test_active_constraints_match_finite_differences(float64, constraint):
     @jax.jit
     def solved(t):

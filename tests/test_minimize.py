@@ -44,6 +44,7 @@ def test_a_pytree_takes_the_steps_of_its_flat_vector(float64):
 
 
 @pytest.mark.parametrize("n", [129, 1003])
+@pytest.mark.slow
 def test_norms_count_every_entry_of_long_vectors(dtype, n):
     weights = jnp.linspace(1, 50, n)
     result = minimize(lambda x: jnp.sum(weights * x**2), jnp.ones(n), max_steps=1, history=True)

@@ -92,6 +92,7 @@ def test_dtypes_are_kept_under_strict_promotion(float64, strict, factory, kind):
 
 
 @pytest.mark.parametrize("kind", ["float32", "complex64"])
+@pytest.mark.slow
 def test_inject_hyperparams(factory, kind):
     static = ["memory"] if factory is searched_sgd else []
     injected = optax.inject_hyperparams(factory, static_args=static)()

@@ -91,6 +91,7 @@ def test_pytrees_and_batches(dtype):
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+@pytest.mark.slow
 def test_hermitian_systems(dtype, strict, form, preconditioner):
     A, b = random_spd(np.random.default_rng(0), 6, 10, complex), np.arange(6.0)
     result = solve_quadratic(form(A), b, preconditioner=preconditioner, tol=1e-5)
@@ -99,6 +100,7 @@ def test_hermitian_systems(dtype, strict, form, preconditioner):
 
 
 @pytest.mark.parametrize("rule", ["bb1", "abb_min", "cot_11"])
+@pytest.mark.slow
 def test_preconditioning_is_a_change_of_variables(float64, rule):
     rng = np.random.default_rng(0)
     A, M, b = random_spd(rng, 10), random_spd(rng, 10, 5), rng.normal(size=10)
