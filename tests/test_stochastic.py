@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tbb_jax import stochastic_tbb
-from tests.helpers import AnyRule, geometric_mean
+from tests.helpers import AnyRule, geometric_mean, train
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(1000, 10)) * np.linspace(1, 3, 10)
@@ -75,6 +75,15 @@ def test_given_the_gradient_it_takes_one_more_and_sees_through_the_noise():
         x += update
     assert len(calls) == 3
     assert_allclose(state.rule_stepsize, 1 / 4, rtol=1e-5)
+
+
+def test_derivative_through_the_steps_matches_differences(float64):
+    @jax.jit
+    def final(scale):
+        path, _ = train(stochastic_tbb(), lambda w: error(w, BATCHES[0]), scale * jnp.ones(10), 6)
+        return path[-1].sum()
+
+    assert_allclose(jax.grad(final)(1.0), (final(1 + 1e-6) - final(1 - 1e-6)) / 2e-6, rtol=1e-5)
 
 
 @pytest.mark.slow
