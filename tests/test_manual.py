@@ -36,7 +36,8 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, file)
             if anchor:
                 heading = f"# {anchor.replace('-', ' ')}\n"
-                assert heading in target.read_text("utf-8").lower(), (page.name, anchor)
+                text = target.read_text("utf-8").lower().replace("`", "")
+                assert heading in text, (page.name, anchor)
 
 
 @pytest.mark.slow
