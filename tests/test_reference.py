@@ -142,6 +142,22 @@ def test_the_gallery_ends_quickly_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["extended_rosenbrock", "generalized_rosenbrock"])
+def test_abb_bon_keeps_its_pace_in_a_float32_valley(name):
+    starts = np.random.default_rng(0).normal(size=(64, 10))
+
+    def evaluations():
+        fun = problems.get(name, 10).fun
+        batch = jax.vmap(lambda x0: tbb_jax.minimize(fun, x0, rule="abb_bon"))(jnp.asarray(starts))
+        assert batch.success.all()
+        return np.median(batch.num_evaluations)
+
+    single = evaluations()
+    with jax.enable_x64(True):
+        assert single <= 1.5 * evaluations()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", problems.NONLINEAR)
 def test_tbb_reaches_the_minimum_and_stays_there(dtype, name):
     problem = problems.get(name)

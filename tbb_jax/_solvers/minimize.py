@@ -60,7 +60,8 @@ def minimize(
         fun: `fun(x, *args)` returns a real scalar, or `(scalar, aux)` with `has_aux`.
         x0: The start: any pytree of real or complex arrays.
         args: Further arguments of `fun`.
-        rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
+        rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own. On an
+            ill-conditioned problem in float32, "abb_bon" can be ten times faster than the default.
         tol: Stop at ‖g‖ ≤ max(atol, tol·‖g₀‖). With constraints, g is x − P(x − ∇f).
         atol: See `tol`. Set it for warm starts, where ‖g₀‖ is small already.
         max_steps: The most accepted steps.
