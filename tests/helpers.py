@@ -1,4 +1,5 @@
 import csv
+import subprocess
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +41,13 @@ class AnyRule(NamedTuple):
 def reference(name):
     with open(ROOT / "tests" / "reference" / f"{name}.csv") as file:
         return list(csv.DictReader(file))
+
+
+def output_of(*command, cwd=ROOT, env=None):
+    """What a command prints. It must succeed."""
+    process = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert process.returncode == 0, process.stdout + process.stderr
+    return process.stdout
 
 
 def geometric_mean(values):

@@ -1,6 +1,5 @@
 import json
 import os
-import subprocess
 import sys
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from tbb_jax import Comparison, read_matrix, rules
 from tbb_jax._cli import main
-from tests.helpers import ROOT
+from tests.helpers import output_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -32,11 +31,8 @@ def files(tmp_path, monkeypatch):
 
 
 def test_with_no_command_it_tabulates_the_13_rules():
-    run = subprocess.run(
-        [sys.executable, "-m", "tbb_jax"], cwd=ROOT, capture_output=True, text=True
-    )
-    solved = [line.split()[0] for line in run.stdout.splitlines() if "CONVERGED" in line]
-    assert (run.returncode, solved) == (0, list(rules.PAPER))
+    lines = output_of(sys.executable, "-m", "tbb_jax").splitlines()
+    assert [line.split()[0] for line in lines if "CONVERGED" in line] == list(rules.PAPER)
 
 
 @pytest.mark.parametrize("out", ["x.mtx", "x.mtx.gz", "x"])

@@ -1,11 +1,10 @@
 import os
 import re
-import subprocess
 import sys
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, output_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -18,15 +17,9 @@ def name(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "```py" in p.read_text("utf-8")], ids=name)
 def test_examples_run_and_print_what_they_say(page):
-    process = subprocess.run(
-        [sys.executable, "-m", "tests.run_page", page],
-        cwd=ROOT,
-        env=os.environ | {"MPLBACKEND": "agg"},
-        capture_output=True,
-        text=True,
-    )
-    assert process.returncode == 0, process.stdout + process.stderr
-    assert process.stdout.endswith(f"ran {page.read_text('utf-8').count('```py')}\n")
+    headless = os.environ | {"MPLBACKEND": "agg"}
+    output = output_of(sys.executable, "-m", "tests.run_page", page, env=headless)
+    assert output.endswith(f"ran {page.read_text('utf-8').count('```py')}\n")
 
 
 def test_links_lead_somewhere():

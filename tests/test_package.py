@@ -1,18 +1,11 @@
 import os
 import shutil
-import subprocess
 import sys
 
 import pytest
 
 from tbb_jax import rules
-from tests.helpers import ROOT
-
-
-def run(*command, **options):
-    process = subprocess.run(command, capture_output=True, text=True, **options)
-    assert process.returncode == 0, process.stderr
-    return process.stdout
+from tests.helpers import ROOT, output_of
 
 
 def test_importing_computes_nothing_and_leaves_jax_alone():
@@ -25,7 +18,7 @@ print({name for name in before if before[name] != jax.config.values[name]})
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count(), {"matplotlib", "pooch"} & set(sys.modules))
 """
-    assert run(sys.executable, "-c", code, cwd=ROOT) == "set()\n3 set()\n"
+    assert output_of(sys.executable, "-c", code) == "set()\n3 set()\n"
 
 
 @pytest.mark.slow
@@ -36,15 +29,17 @@ def test_an_install_runs_outside_the_checkout(tmp_path, origin):
     for file in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / file, source)
     if origin == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+        output_of(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
         (package,) = tmp_path.glob("*.whl")
     else:
         for words in ("init", "add .", "-c user.name=test -c user.email=test commit -m test"):
-            run("git", *words.split(), cwd=source)
+            output_of("git", *words.split(), cwd=source)
         package = f"git+{source.as_uri()}"
-    run(*pip, "install", "--no-deps", "--target", site, package)
+    output_of(*pip, "install", "--no-deps", "--target", site, package)
 
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert str(site) in run(sys.executable, "-c", "import tbb_jax; print(tbb_jax)", **outside)
-    assert run(sys.executable, "-m", "tbb_jax", **outside).count("CONVERGED") == len(rules.PAPER)
+    module = output_of(sys.executable, "-c", "import tbb_jax; print(tbb_jax)", **outside)
+    assert str(site) in module
+    table = output_of(sys.executable, "-m", "tbb_jax", **outside)
+    assert table.count("CONVERGED") == len(rules.PAPER)
     assert (site / "tbb_jax" / "py.typed").exists()
