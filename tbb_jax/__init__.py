@@ -21,9 +21,9 @@ from tbb_jax._optax.linesearch import (
     scale_by_nonmonotone_linesearch,
 )
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
+from tbb_jax._result import History, Result, Status
 from tbb_jax._solvers.minimize import minimize
 from tbb_jax._solvers.quadratic import solve_quadratic
-from tbb_jax._solvers.result import History, Result, Status
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
 __all__ = [

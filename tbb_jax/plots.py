@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from tbb_jax import _checks as checks
 from tbb_jax._experiments.comparison import Comparison
-from tbb_jax._solvers.result import Result
+from tbb_jax._result import Result
 from tbb_jax.rules import PAPER, Secant, harmonic_stepsize
 
 try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tbb_jax import _checks as checks
 from tbb_jax._experiments.table import Table
-from tbb_jax._solvers.result import Status
+from tbb_jax._result import Status
 
 
 class Run(NamedTuple):

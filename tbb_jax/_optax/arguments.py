@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import optax
 
-from tbb_jax._core.tree import Tree
+from tbb_jax._jax.tree import Tree
 
 
 def require_params(name: str, params: Tree) -> None:

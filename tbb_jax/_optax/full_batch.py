@@ -8,12 +8,12 @@ import optax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import tree
-from tbb_jax._core.pair import Pair
-from tbb_jax._core.stepsize import step_control
-from tbb_jax._core.tree import Tree
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._method.growth import cap_growth, is_rounding, relax_record
+from tbb_jax._method.pair import Pair
+from tbb_jax._method.stepsize import step_control
 from tbb_jax._optax import arguments
-from tbb_jax._optax.growth import cap_growth, is_rounding, relax_record
 from tbb_jax.rules import Rule
 
 

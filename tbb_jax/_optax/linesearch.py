@@ -10,8 +10,9 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import acceptance, tree
-from tbb_jax._core.tree import Tree
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._method import acceptance
 from tbb_jax._optax import arguments
 
 _NAME = "scale_by_nonmonotone_linesearch"

@@ -1,1 +1,1 @@
-"""The two solvers. Each is one flat loop, wrapped in argument checks and derivatives."""
+"""The entry points of the solvers."""

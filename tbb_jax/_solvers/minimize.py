@@ -11,14 +11,17 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import acceptance, staging, tree
-from tbb_jax._core.stepsize import StepControl, step_control
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import constraints, implicit, inputs
-from tbb_jax._solvers.descent import descend
-from tbb_jax._solvers.geometry import Euclidean, Geometry, Preconditioned, Projected
-from tbb_jax._solvers.result import Result
-from tbb_jax._solvers.run import Budget
+from tbb_jax._derivatives import implicit
+from tbb_jax._geometry.base import Euclidean, Geometry, Preconditioned, Projected
+from tbb_jax._inputs import bounds as constraints
+from tbb_jax._inputs import vectors as inputs
+from tbb_jax._jax import staging, tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops.descent import descend
+from tbb_jax._loops.driver import Budget
+from tbb_jax._method import acceptance
+from tbb_jax._method.stepsize import StepControl, step_control
+from tbb_jax._result import Result
 from tbb_jax.rules import Rule
 
 

@@ -10,14 +10,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import staging
-from tbb_jax._core.stepsize import FIRST_STEPS, StepControl, step_control
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import implicit, inputs, matrices
-from tbb_jax._solvers.geometry import Euclidean, Geometry, Preconditioned
-from tbb_jax._solvers.quadratic_loop import iterate_quadratic, value_at
-from tbb_jax._solvers.result import Result
-from tbb_jax._solvers.run import Budget, Outcome
+from tbb_jax._derivatives import implicit
+from tbb_jax._geometry.base import Euclidean, Geometry, Preconditioned
+from tbb_jax._inputs import matrices
+from tbb_jax._inputs import vectors as inputs
+from tbb_jax._jax import staging
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops.driver import Budget, Outcome
+from tbb_jax._loops.quadratic import iterate_quadratic, value_at
+from tbb_jax._method.stepsize import FIRST_STEPS, StepControl, step_control
+from tbb_jax._result import Result
 from tbb_jax.rules import Rule
 
 

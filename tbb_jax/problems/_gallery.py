@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import tree
+from tbb_jax._jax import tree
 from tbb_jax.problems._nonlinear import GALLERY, Function
 from tbb_jax.problems._types import Problem
 

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from tbb_jax._result import Result
 from tbb_jax._solvers.minimize import minimize
 from tbb_jax._solvers.quadratic import solve_quadratic
-from tbb_jax._solvers.result import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

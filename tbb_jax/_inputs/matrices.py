@@ -12,8 +12,8 @@ from jax import lax
 from jax.experimental import sparse as jax_sparse
 
 from tbb_jax import _checks as checks
-from tbb_jax._core.sums import sum_along
-from tbb_jax._solvers import inputs
+from tbb_jax._inputs import vectors as inputs
+from tbb_jax._jax.sums import sum_along
 
 # What an entry outside the padded rows costs, in padded entries. A scatter cannot be vectorised.
 _SCATTER_COST = 5

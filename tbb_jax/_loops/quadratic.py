@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._core import tree
-from tbb_jax._core.lanes import over_lanes
-from tbb_jax._core.stepsize import StepControl
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import monitor, run
-from tbb_jax._solvers.geometry import Geometry, Point
-from tbb_jax._solvers.result import History, Result, Status
+from tbb_jax._geometry.base import Geometry, Point
+from tbb_jax._jax import tree
+from tbb_jax._jax.lanes import over_lanes
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops import driver as run
+from tbb_jax._loops import progress_bar as monitor
+from tbb_jax._method.stepsize import StepControl
+from tbb_jax._result import History, Result, Status
 
 
 class Best(NamedTuple):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from tbb_jax._core import packing, tree
-from tbb_jax._core.lanes import over_lanes
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import monitor
-from tbb_jax._solvers.geometry import Geometry, Point
-from tbb_jax._solvers.result import Result, Status
+from tbb_jax._geometry.base import Geometry, Point
+from tbb_jax._jax import packing, tree
+from tbb_jax._jax.lanes import over_lanes
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops import progress_bar as monitor
+from tbb_jax._result import Result, Status
 
 RUNNING = -1
 

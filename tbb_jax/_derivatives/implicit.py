@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from tbb_jax._core import tree
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import linear
-from tbb_jax._solvers.geometry import Geometry, Preconditioned, Projected
-from tbb_jax._solvers.result import Result, Status
-from tbb_jax._solvers.run import Outcome
+from tbb_jax._derivatives import linear_solves as linear
+from tbb_jax._geometry.base import Geometry, Preconditioned, Projected
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops.driver import Outcome
+from tbb_jax._result import Result, Status
 
 
 class Problem(NamedTuple):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import tree
-from tbb_jax._core.pair import Pair
-from tbb_jax._core.tree import Tree
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._method.pair import Pair
 from tbb_jax.rules import Rule, Secant
 from tbb_jax.rules._names import as_rule
 

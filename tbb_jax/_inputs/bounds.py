@@ -9,10 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import tree
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import inputs
-from tbb_jax._solvers.geometry import Projected
+from tbb_jax._geometry.base import Projected
+from tbb_jax._inputs import vectors as inputs
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
 
 
 def check_bounds(bounds: Any, x0: Tree) -> tuple[Tree, Tree]:

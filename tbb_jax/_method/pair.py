@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._core import tree
-from tbb_jax._core.tree import Tree
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
 from tbb_jax.rules import Secant
 
 

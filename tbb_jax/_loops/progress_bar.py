@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._core.lanes import over_lanes
-from tbb_jax._solvers.result import History
+from tbb_jax._jax.lanes import over_lanes
+from tbb_jax._result import History
 
 
 def start_history(first: History, length: int) -> History:

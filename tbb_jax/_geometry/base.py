@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._core import tree
-from tbb_jax._core.pair import Pair
-from tbb_jax._core.tree import Tree
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._method.pair import Pair
 
 
 class Point(NamedTuple):

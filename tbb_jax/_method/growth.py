@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from tbb_jax._core.pair import Pair
+from tbb_jax._method.pair import Pair
 
 
 def cap_growth(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._core import acceptance
+from tbb_jax._method import acceptance
 
 # A smooth f falls in proportion to ‖g‖². At a kink g stays large while f creeps to a halt, which
 # next to f = 0 would never show as rounding. There, this share of the whole fall counts as none.

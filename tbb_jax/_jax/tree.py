@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tbb_jax._core.sums import sum_each
+from tbb_jax._jax.sums import sum_each
 
 Tree = Any
 

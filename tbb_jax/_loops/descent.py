@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._core import acceptance, tree
-from tbb_jax._core.acceptance import Search
-from tbb_jax._core.stepsize import StepControl
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers import monitor, run
-from tbb_jax._solvers.geometry import Geometry, Point
-from tbb_jax._solvers.progress import Progress
-from tbb_jax._solvers.result import History, Result, Status
+from tbb_jax._geometry.base import Geometry, Point
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops import driver as run
+from tbb_jax._loops import progress_bar as monitor
+from tbb_jax._loops.stall import Progress
+from tbb_jax._method import acceptance
+from tbb_jax._method.acceptance import Search
+from tbb_jax._method.stepsize import StepControl
+from tbb_jax._result import History, Result, Status
 
 # A search gives up after crossing the whole default range of stepsizes.
 _LEAST_FRACTION = 1e-60

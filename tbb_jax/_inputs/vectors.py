@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._core import staging, tree
-from tbb_jax._core.tree import Tree
-from tbb_jax._solvers.run import Budget
+from tbb_jax._jax import staging, tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops.driver import Budget
 
 
 def is_number_list(node: Any) -> bool:

@@ -1,0 +1,1 @@
+"""How a step is chosen and accepted, for the solvers and the transformations alike."""

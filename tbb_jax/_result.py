@@ -1,0 +1,135 @@
+"""What a solver returns."""
+
+import collections
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tbb_jax import _checks as checks
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Only `CONVERGED` is a success.
+
+    >>> Status(2)
+    <Status.STALLED: 2>
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+    NOT_POSITIVE_DEFINITE = 4
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm reached the tolerance.",
+    Status.MAX_STEPS: (
+        "The run used all its steps; raise max_steps, loosen tol, add a preconditioner, "
+        "or check that there is a minimum."
+    ),
+    Status.STALLED: (
+        "No more progress is possible in this precision; use float64 or a looser tolerance, "
+        "or check that the function is smooth."
+    ),
+    Status.NON_FINITE: (
+        "A value or gradient was NaN or infinite; check the start, the data and their scale."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "The matrix or the preconditioner is not positive definite; check its sign, "
+        "or use a solver for indefinite systems such as MINRES."
+    ),
+}
+
+
+class History(NamedTuple):
+    """The course of a run, in arrays of length `max_steps + 1`.
+
+    Entry k describes x_k. Entries past `num_steps` are NaN, or 0 in `num_evaluations`.
+
+    Attributes:
+        value: f(x_k).
+        grad_norm: The norm in the stopping test.
+        stepsize: The step taken from x_k. In the last entry, the step that would come next.
+        num_evaluations: The evaluations spent on reaching x_k.
+    """
+
+    value: jax.Array
+    grad_norm: jax.Array
+    stepsize: jax.Array
+    num_evaluations: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve. It is a pytree, so under `vmap` every field gains a batch axis.
+
+    Attributes:
+        x: The solution. After a failure it is the best iterate: the one of least value, or for
+            quadratics of least gradient norm.
+        value: f(x).
+        grad: ∇f(x). For complex x this is the direction of steepest ascent, the conjugate of what
+            `jax.grad` gives.
+        grad_norm: The norm in the stopping test: ‖∇f(x)‖, or with constraints ‖x − P(x − ∇f(x))‖.
+        aux: What `fun` returned beside f(x), or None.
+        status: A `Status`, as an integer array.
+        num_steps: The number of accepted steps.
+        num_evaluations: The start and every trial point, or for quadratics the products with A.
+        history: A `History`, or None unless it was asked for.
+
+    >>> import tbb_jax
+    >>> result = tbb_jax.minimize(lambda x: (x - 1) ** 2, 0.0)
+    >>> print(result.success, result.message)
+    True The gradient norm reached the tolerance.
+    """
+
+    x: Any
+    value: jax.Array
+    grad: Any
+    grad_norm: jax.Array
+    aux: Any
+    status: jax.Array
+    num_steps: jax.Array
+    num_evaluations: jax.Array
+    history: History | None
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the run converged, as a boolean array that works under `jit`."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, one line for each status with its count."""
+        if checks.is_traced(self.status):
+            raise TypeError("message needs a known status; under jit or vmap use success or status")
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return _MESSAGES[Status(int(status))]
+        return "\n".join(
+            f"{count} of {status.size} {code.name}: {_MESSAGES[code]}"
+            for code, count in sorted(collections.Counter(map(Status, status.flat)).items())
+        )
+
+    def __repr__(self) -> str:
+        names = ("value", "grad_norm", "num_steps", "num_evaluations")
+        # JAX also fills this class with tracers, shapes and axis numbers.
+        if checks.is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+            return f"Result({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+        lines = self.message.splitlines()
+        if self.status.ndim == 0:
+            lines = [f"{Status(int(self.status)).name}: {self.message}"]
+        lines += [f"{name}: {_span(getattr(self, name))}" for name in names]
+        return "Result(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+
+
+def _span(array: jax.Array) -> str:
+    values = np.asarray(array)
+    if values.size == 0:
+        return "none"
+    least, greatest = f"{values.min():.6g}", f"{values.max():.6g}"
+    return least if least == greatest else f"{least} to {greatest}"
