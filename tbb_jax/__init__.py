@@ -13,7 +13,7 @@ True [2. 2.]
 from tbb_jax import problems, rules
 from tbb_jax._experiments.compare import compare
 from tbb_jax._experiments.comparison import Comparison
-from tbb_jax._files.matrix_market import read_matrix
+from tbb_jax._files.reading import read_matrix
 from tbb_jax._optax.full_batch import ScaleByTbbState, scale_by_tbb, tbb
 from tbb_jax._optax.linesearch import (
     NonmonotoneLinesearchInfo,

@@ -14,7 +14,8 @@ import scipy.linalg
 from tbb_jax import _checks as checks
 from tbb_jax import problems, rules
 from tbb_jax._experiments.compare import as_problem, compare
-from tbb_jax._files.matrix_market import read_matrix, read_vector, write_vector
+from tbb_jax._files.matrix_market import write_vector
+from tbb_jax._files.reading import read_matrix, read_vector
 from tbb_jax._result import Status
 from tbb_jax._solvers.quadratic import solve_quadratic
 
@@ -47,8 +48,10 @@ def _parser() -> argparse.ArgumentParser:
 
     solving = commands.add_parser("solve", help="solve a positive definite system A x = b")
     solving.set_defaults(command=_solve)
-    solving.add_argument("file", metavar="FILE", help="A, as .mtx, .mtx.gz or .tar.gz")
-    solving.add_argument("--rhs", metavar="FILE", help="b, in Matrix Market (default: A·1)")
+    solving.add_argument("file", metavar="FILE", help="A, as .mtx, .mtx.gz, .tar.gz, .npy or .npz")
+    solving.add_argument(
+        "--rhs", metavar="FILE", help="b, like A or as one column of text or CSV (default: A·1)"
+    )
     solving.add_argument(
         "--rule", metavar="NAME", default="abb_bon", help=f"one of {', '.join(rules.PAPER)}"
     )

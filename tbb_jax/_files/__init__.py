@@ -1,1 +1,1 @@
-"""Reading and writing Matrix Market files."""
+"""Reading and writing matrices and vectors."""

@@ -7,49 +7,24 @@ import re
 import shutil
 import uuid
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from tbb_jax._files import source, syntax
+from tbb_jax._files import syntax
 
 
-def read_matrix(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
-    """Read a Matrix Market file: plain, gzipped, or in a `.tar.gz` of the SuiteSparse collection.
-
-    The result is float64 or complex128, with both triangles filled in and repeated entries added.
-    The limits are 10⁸ rows or columns, 3·10⁸ stored entries and 8 GiB of text.
-
-    Raises:
-        OSError: If the file cannot be opened.
-        ValueError: If its content is wrong. The message names the file and the cause.
-
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = Path(folder, "A.mtx")
-    ...     _ = path.write_text('''%%MatrixMarket matrix coordinate real symmetric
-    ...         2 2 2
-    ...         1 1 0.4D+01
-    ...         2 1 -1''')
-    ...     read_matrix(path).toarray().tolist()
-    [[4.0, -1.0], [-1.0, 0.0]]
-    """
-    path = os.fspath(path)
-    try:
-        with source.open_text(path) as text:
-            header = syntax.read_header(text)
-            clean = io.BytesIO()
-            clean.write(_plain_header(header))
-            clean.writelines(syntax.read_entries(text, header))
-        matrix = _parse(clean, header)
-        if header.layout == "coordinate" and header.symmetry != "general":
-            matrix = _mirror(matrix, header.symmetry)
-        if not np.isfinite(matrix.data).all():
-            raise ValueError("a value is infinite: it is too large for float64")
-        return matrix
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+def read(text: IO[str]) -> scipy.sparse.csr_array:
+    header = syntax.read_header(text)
+    clean = io.BytesIO()
+    clean.write(_plain_header(header))
+    clean.writelines(syntax.read_entries(text, header))
+    matrix = _parse(clean, header)
+    if header.layout == "coordinate" and header.symmetry != "general":
+        return _mirror(matrix, header.symmetry)
+    return matrix
 
 
 def _plain_header(header: syntax.Header) -> bytes:
@@ -89,14 +64,6 @@ def _mirror(stored: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.csr_a
     if symmetry == "skew-symmetric":
         return stored - beside.T
     return stored + (beside.T.conj() if symmetry == "hermitian" else beside.T)
-
-
-def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
-    matrix = read_matrix(path)
-    if 1 not in matrix.shape:
-        rows, columns = matrix.shape
-        raise ValueError(f"{path}: a vector must have one column, but this is {rows} × {columns}")
-    return matrix.toarray().ravel()
 
 
 def write_vector(path: str | os.PathLike[str], vector: np.ndarray, comment: str) -> None:

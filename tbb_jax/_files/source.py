@@ -16,7 +16,9 @@ _MAX_READ = 2**24
 _MAX_MEMBERS = 1000
 
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x80\x04": "a pickle",
+    b"\x80\x05": "a pickle",
     b"BZh": "bzip2 data",
     b"\xfd7zXZ": "xz data",
     b"MATLAB": "a MATLAB file",
@@ -24,24 +26,28 @@ _OTHER_FORMATS = {
 
 
 @contextlib.contextmanager
-def open_text(path: str | os.PathLike[str]) -> Iterator[IO[str]]:
-    """The text of a matrix file, with every kind of line end as a newline."""
+def open_bytes(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """The content of a matrix file, unpacked."""
     try:
         with contextlib.ExitStack() as stack:
             stream: Any = stack.enter_context(open(path, "rb"))
-            _check_size(os.fstat(stream.fileno()).st_size)
+            check_size(os.fstat(stream.fileno()).st_size)
             if stream.peek(2).startswith(b"\x1f\x8b"):
                 stream = stack.enter_context(io.BufferedReader(gzip.GzipFile(fileobj=stream)))
             if stream.peek(512)[257:263] in (b"ustar\0", b"ustar "):
                 stream = stack.enter_context(_matrix_in_archive(stream))
-            encoding = _encoding(stream.peek(8))
-            # Only comments may hold other characters than ASCII, so their code page is no matter.
-            yield stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+            yield stream
     except (EOFError, gzip.BadGzipFile, zlib.error, tarfile.TarError) as error:
         raise ValueError(f"the compressed file is truncated or damaged ({error})") from error
 
 
-def _check_size(size: int) -> None:
+def as_text(stream: Any) -> IO[str]:
+    """With every kind of line end as a newline."""
+    # Only comments may hold other characters than ASCII, so their code page is no matter.
+    return io.TextIOWrapper(stream, _encoding(stream.peek(8)), errors="replace")
+
+
+def check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(f"its size of {size:,} bytes is past the limit of {MAX_BYTES:,}")
 
@@ -49,7 +55,7 @@ def _check_size(size: int) -> None:
 def _encoding(head: bytes) -> str:
     for magic, kind in _OTHER_FORMATS.items():
         if head.startswith(magic):
-            raise ValueError(f"this is {kind}; give a .mtx, .mtx.gz or .tar.gz file")
+            raise ValueError(f"this is {kind}; give a .mtx, .mtx.gz, .tar.gz, .npy or .npz file")
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -81,14 +87,14 @@ def _matrix_in_archive(stream: IO[bytes]) -> Iterator[IO[bytes]]:
     with tarfile.open(fileobj=guarded, mode="r:") as archive:
         matrices = {}
         for count, member in enumerate(archive):
-            _check_size(member.offset_data + member.size)
+            check_size(member.offset_data + member.size)
             if count >= _MAX_MEMBERS:
                 raise ValueError(f"the archive is past the limit of {_MAX_MEMBERS} files")
             name = PurePosixPath(member.name)
             if member.isfile() and name.suffix.lower() == ".mtx" and name.name[0] != ".":
                 matrices[name] = member
         while stream.read(_MAX_READ):  # gzip checks its sum only at the end.
-            _check_size(stream.tell())
+            check_size(stream.tell())
 
         chosen = [name for name in matrices if name.stem == name.parent.name] or list(matrices)
         if len(chosen) != 1:

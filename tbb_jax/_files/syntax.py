@@ -14,7 +14,14 @@ _BLOCK = 2**20  # Characters read at a time, and the longest line.
 _MAX_PADDING = 2**26  # Characters of comments and spaces, beyond a generous share per entry.
 
 _LAYOUTS = ("coordinate", "array")
-_VALUES_IN_FIELD = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_VALUES_IN_FIELD = {
+    "real": 1,
+    "double": 1,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "complex": 2,
+    "pattern": 0,
+}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
 
 _INDEX = r"\+?[0-9]{1,18}+"
@@ -62,14 +69,18 @@ def read_header(text: IO[str]) -> Header:
         raise ValueError(f"a {symmetry} matrix must be square, but this is {rows} × {columns}")
     triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     entries = declared[0] if declared else rows * columns if symmetry == "general" else triangle
+    check_size(rows, columns, entries)
+    return Header(layout, _VALUES_IN_FIELD[field], symmetry, rows, columns, entries, number)
+
+
+def check_size(rows: int, columns: int, entries: int) -> None:
     if max(rows, columns) > MAX_SIDE or entries > MAX_ENTRIES:
         raise ValueError(
             f"a size of {rows:,} × {columns:,} with {entries:,} entries is past the limit of "
             f"{MAX_SIDE:,} rows or columns and {MAX_ENTRIES:,} entries"
         )
-    if min(rows, columns) == 0:
+    if min(rows, columns) <= 0:
         raise ValueError(f"the matrix is empty: its size is {rows} × {columns}")
-    return Header(layout, _VALUES_IN_FIELD[field], symmetry, rows, columns, entries, number)
 
 
 def _header_lines(text: IO[str]) -> Iterator[tuple[int, str]]:

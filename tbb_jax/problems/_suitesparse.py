@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tbb_jax import _checks as checks
-from tbb_jax._files.matrix_market import read_matrix
+from tbb_jax._files.reading import read_matrix
 from tbb_jax.problems._quadratic import from_matrix
 from tbb_jax.problems._types import Quadratic
 
