@@ -10,10 +10,11 @@ gradient methods", doi:10.1007/s10589-023-00455-6.
 True [2. 2.]
 """
 
-from tbb_jax import problems, rules
+from tbb_jax import penalties, problems, rules
 from tbb_jax._experiments.compare import compare
 from tbb_jax._experiments.comparison import Comparison
 from tbb_jax._files.reading import read_matrix
+from tbb_jax._optax.adam import AdamTbbState, adam_tbb
 from tbb_jax._optax.full_batch import ScaleByTbbState, scale_by_tbb, tbb
 from tbb_jax._optax.linesearch import (
     NonmonotoneLinesearchInfo,
@@ -21,14 +22,19 @@ from tbb_jax._optax.linesearch import (
     scale_by_nonmonotone_linesearch,
 )
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
+from tbb_jax._optax.pairs import TbbPairsState
 from tbb_jax._result import History, Result, Status
 from tbb_jax._solvers.minimize import minimize
+from tbb_jax._solvers.minimizer import Minimizer, MinimizerState
 from tbb_jax._solvers.quadratic import solve_quadratic
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
 __all__ = [
+    "AdamTbbState",
     "Comparison",
     "History",
+    "Minimizer",
+    "MinimizerState",
     "NonmonotoneLinesearchInfo",
     "Result",
     "ScaleByNonmonotoneLinesearchState",
@@ -36,10 +42,13 @@ __all__ = [
     "Secant",
     "Status",
     "StochasticTbbState",
+    "TbbPairsState",
+    "adam_tbb",
     "compare",
     "harmonic_stepsize",
     "harmonic_target",
     "minimize",
+    "penalties",
     "problems",
     "read_matrix",
     "rules",

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+from tbb_jax._jax.tracing import is_traced
 
 
 def real(name: str, value: Any, interval: str = "[-inf, inf]", *, sweep: bool = False) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tbb_jax import _checks as checks
+from tbb_jax._jax.tracing import is_traced
 
 
 class Status(enum.IntEnum):
@@ -105,7 +105,7 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, one line for each status with its count."""
-        if checks.is_traced(self.status):
+        if is_traced(self.status):
             raise TypeError("message needs a known status; under jit or vmap use success or status")
         status = np.asarray(self.status)
         if status.ndim == 0:
@@ -118,7 +118,7 @@ class Result:
     def __repr__(self) -> str:
         names = ("value", "grad_norm", "num_steps", "num_evaluations")
         # JAX also fills this class with tracers, shapes and axis numbers.
-        if checks.is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
             return f"Result({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
         lines = self.message.splitlines()
         if self.status.ndim == 0:

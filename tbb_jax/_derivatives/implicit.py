@@ -1,140 +1,146 @@
 """Derivatives of a solution by the implicit function theorem.
 
-The loop runs with derivatives stopped. `_attach` then says how its answer moves with the problem θ,
-from the condition g(x, θ) = 0, or x = P(x − λ·g(x, θ), θ) with constraints. The rule is traced only
-when a derivative is asked for, so a plain solve never needs a Hessian. `lax.custom_root` would
-trace one on every call.
+The loop runs with derivatives stopped, and a custom rule then says how its answer moves with the
+problem. The rule is traced only when a derivative is asked for, so a plain solve never needs a
+Hessian. `lax.custom_root` would trace one on every call.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from tbb_jax._derivatives import linear_solves as linear
-from tbb_jax._geometry.base import Geometry, Preconditioned, Projected
-from tbb_jax._jax import tree
+from tbb_jax._derivatives.optimality import Condition, Evidence, Problem, Solution
+from tbb_jax._derivatives.voiding import inexact_leaves, void_unless
+from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops.driver import Outcome
 from tbb_jax._result import Result, Status
 
 
-class Problem(NamedTuple):
-    """A pytree whose leaves are everything that the solution depends on."""
-
-    evaluate: Callable[[Tree], tuple[jax.Array, Tree]]
-    geometry: Geometry
-
-
-class Solution(NamedTuple):
-    x: Tree
-    value: jax.Array
-    grad: Tree
-
-
-def solve(loop: Callable[..., Outcome], problem: Problem, settings: tuple[Any, ...]) -> Result:
-    """`loop(problem, *settings)`, made differentiable. A solution does not depend on `settings`."""
-    result, first_norm = _stop_gradient(loop(_stop_gradient(problem), *_stop_gradient(settings)))
-    # A run that stalled with half its digits right has all that this precision can give.
-    nearly = result.grad_norm <= jnp.finfo(first_norm.dtype).eps ** 0.5 * first_norm
-    trusted = result.success | ((result.status == Status.STALLED.value) & nearly)
-    knobs = [leaf for leaf in jax.tree.leaves(settings) if _is_inexact(leaf)]
+def differentiable(result: Result, first_norm: jax.Array, problem: Problem, knobs: Tree) -> Result:
+    """A result whose derivatives were stopped, with the true ones. Those by `knobs` are zero."""
+    stalled = result.status == Status.STALLED.value
+    evidence = Evidence(result.success, stalled, result.grad_norm, first_norm)
     solution = Solution(result.x, result.value, result.grad)
-    return dataclasses.replace(result, **_attach(problem, knobs, solution, trusted)._asdict())
+    attach = _attach_reverse if _is_reverse_only(problem, result.x) else _attach
+    solution = attach(problem, inexact_leaves(knobs), solution, evidence)
+    return dataclasses.replace(result, **solution._asdict())
 
 
-def _is_inexact(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+def _has_custom_vjp(function: Callable) -> bool:
+    parts = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, tracing.Hoisted))
+    return any(isinstance(part, tracing.Hoisted) and part.has_custom_vjp() for part in parts)
 
 
-def _stop_gradient(values: Tree) -> Tree:
-    return jax.tree.map(lambda v: lax.stop_gradient(v) if _is_inexact(v) else v, values)
+def _is_reverse_only(problem: Problem, x: Tree) -> bool:
+    """Taking the gradient uses up a `custom_vjp`, unless its rules call it or another again."""
+    if _has_custom_vjp(problem.gradient):
+        return True
+    if not _has_custom_vjp(problem.value):
+        return False
+    try:
+        jax.eval_shape(lambda x: jax.jvp(problem.gradient, (x,), (x,)), x)
+    except (ValueError, TypeError, RuntimeError):
+        return True
+    return False
 
 
 @jax.custom_jvp
-def _attach(problem: Problem, knobs: list, solution: Solution, trusted: jax.Array) -> Solution:
+def _attach(problem: Problem, knobs: list, solution: Solution, evidence: Evidence) -> Solution:
     return solution
 
 
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    problem, _, _, trusted = primals
-    x, _, grad = solution = _attach(*primals)  # Attached again, for higher derivatives.
+    problem, _, _, evidence = primals
+    x, _, _ = solution = _attach(*primals)  # Attached again, for higher derivatives.
+    _, hessian = jax.linearize(problem.gradient, x)
+    trusted = evidence.trusts(x, hessian)
+    condition = Condition(problem, solution, hessian, trusted)
 
-    def partial_derivative(function: Callable[[Problem], Tree]) -> Tree:
-        return _jvp(function, problem, tangents[0])
-
-    d_value, d_grad = partial_derivative(lambda problem: problem.evaluate(x))
-    _, hessian = jax.linearize(lambda x: problem.evaluate(x)[1], x)
-    geometry = problem.geometry
-    if isinstance(geometry, Projected):
-        stepsize = lax.stop_gradient(_natural_stepsize(hessian, grad))
-        z = tree.add_scaled(x, -stepsize, grad)
-        _, jacobian = jax.linearize(geometry.project, z)
-        d_set = partial_derivative(lambda problem: problem.geometry.project(z))  # type: ignore[attr-defined]
-        rhs = tree.add_scaled(d_set, -stepsize, jacobian(d_grad))
-        d_x = linear.solve_projected(hessian, jacobian, stepsize, rhs, trusted)
-        d_value += tree.dot(grad, d_set).astype(d_value.dtype)
+    varied = [not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])]
+    theta, d_theta = _chosen(problem, varied), _chosen(tangents[0], varied)
+    vectors = _of_chosen(lambda p: (p.gradient(x), condition.image(p)), problem, varied)
+    d_grad, d_image = jax.jvp(vectors, (theta,), (d_theta,))[1]
+    value = _of_chosen(condition.value, problem, varied)
+    if _has_custom_vjp(problem.value):  # Forward mode would not see its rule.
+        slopes = zip(jax.grad(value)(theta), d_theta, strict=True)
+        parts = (tree.dot(tree.conj(a), b).astype(solution.value.dtype) for a, b in slopes)
+        d_value = sum(parts, jnp.zeros_like(solution.value))
     else:
-        precondition = geometry.apply if isinstance(geometry, Preconditioned) else None
-        d_x = linear.solve(hessian, jax.tree.map(jnp.negative, d_grad), precondition, trusted)
+        d_value = jax.jvp(value, (theta,), (d_theta,))[1]
 
-    # By the envelope theorem the value needs no linear solve, so it survives a singular Hessian.
+    d_x = condition.solve(d_grad, d_image)
     tangent = Solution(d_x, d_value, jax.tree.map(jnp.add, d_grad, hessian(d_x)))
-    return solution, _void_unless(trusted, tangent, tangents[1])
+    return solution, void_unless(trusted, tangent, tangents[1])
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _jvp(function: Callable[[Tree], Tree], primal: Tree, tangent: Tree) -> Tree:
-    """A directional derivative that leaves alone the inputs that are not being varied."""
-    leaves, structure = jax.tree.flatten(primal)
-    varied = {
-        index: leaf
-        for index, leaf in enumerate(jax.tree.leaves(tangent))
-        if not isinstance(leaf, SymbolicZero)
-    }
-
-    def restricted(values: dict[int, jax.Array]) -> Tree:
-        return function(
-            jax.tree.unflatten(structure, [values.get(*both) for both in enumerate(leaves)])
-        )
-
-    return jax.jvp(restricted, ({index: leaves[index] for index in varied},), (varied,))[1]
+@jax.custom_vjp
+def _attach_reverse(
+    problem: Problem, knobs: list, solution: Solution, evidence: Evidence
+) -> Solution:
+    return solution
 
 
-def _natural_stepsize(hessian: Callable[[Tree], Tree], grad: Tree) -> jax.Array:
-    """A λ for the fixed point. Any is right, and one near 1/‖H‖ loses the fewest digits."""
-
-    def irregular(like: jax.Array) -> jax.Array:
-        places = lax.broadcasted_iota(float, like.shape, like.ndim - 1) if like.ndim else 0.0
-        return jnp.zeros_like(like) + jnp.cos(places).astype(like.dtype)
-
-    probe = jax.tree.map(irregular, grad)
-    scale = jnp.maximum(tree.norm(hessian(probe)) / tree.norm(probe), tree.max_abs(grad))
-    return 1 / jnp.where(scale > 0, scale, 1)
+def _save(*primals: Any) -> tuple[Solution, tuple]:
+    problem, knobs, _, evidence = values = custom_vjp_primal_tree_values(primals)
+    solution = _attach_reverse(*values)
+    # A container's shape is static, and so carries these flags to the backward pass.
+    varied = [() if leaf.perturbed else None for leaf in jax.tree.leaves(primals[0])]
+    return solution, (problem, knobs, solution, evidence, varied)
 
 
-def _void_unless(trusted: jax.Array, tangent: Solution, d_knobs: list) -> Solution:
-    """NaN in place of every derivative of a failed run, by the start and the settings too.
+def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
+    problem, knobs, solution, evidence, flags = saved
+    x, varied = solution.x, [flag is not None for flag in flags]
+    vectors = jax.tree.leaves((cotangent.x, cotangent.grad))
+    hessian = None
+    if not all(isinstance(leaf, SymbolicZero) for leaf in vectors):
+        _, transposed = jax.vjp(problem.gradient, x)
+        hessian = lambda v: tree.conj(transposed(tree.conj(v))[0])  # noqa: E731
+    trusted = evidence.trusts(x, hessian)
+    condition = Condition(problem, solution, hessian, trusted)
 
-    A zero cotangent stays zero, so that `jnp.where(result.success, ...)` masks a lane of a `vmap`.
-    Multiplying by NaN could not do that, but a linear solve may have any transpose.
-    """
-    d_knobs = [d.real.sum() for d in d_knobs if not isinstance(d, SymbolicZero)]
+    cotangent = jax.tree.map(
+        lambda c, like: jnp.zeros_like(like) if isinstance(c, SymbolicZero) else c,
+        cotangent,
+        solution,
+    )
+    void = functools.partial(void_unless, trusted)
+    cotangent, by_knobs = jax.linear_transpose(void, solution, knobs)(cotangent)
+    function: Callable = condition.value
+    pulled: Any = cotangent.value
+    if hessian is not None:
+        by_x = jax.tree.map(jnp.add, cotangent.x, transposed(cotangent.grad)[0])
+        by_grad, by_image = jax.linear_transpose(condition.solve, x, condition.image(problem))(by_x)
+        function = lambda p: (condition.value(p), p.gradient(x), condition.image(p))  # noqa: E731
+        pulled = pulled, jax.tree.map(jnp.add, by_grad, cotangent.grad), by_image
+    _, pull = jax.vjp(_of_chosen(function, problem, varied), _chosen(problem, varied))
+    by_theta = iter(pull(pulled)[0])
+    by_problem = [next(by_theta) if flag else None for flag in varied]
+    return jax.tree.structure(problem).unflatten(by_problem), by_knobs, None, None
 
-    def void(leaf: jax.Array) -> jax.Array:
-        for d_knob in d_knobs:
-            leaf += jnp.where(trusted, 0, d_knob).astype(leaf.dtype)
-        return lax.custom_linear_solve(
-            lambda v: v,
-            leaf,
-            solve=lambda _, v: jnp.where(trusted, v, jnp.nan),
-            transpose_solve=lambda _, v: jnp.where(trusted | (v == 0), v, jnp.nan),
-        )
 
-    return jax.tree.map(void, tangent)
+_attach_reverse.defvjp(_save, _pull_back, symbolic_zeros=True)
+
+
+def _chosen(values: Tree, flags: list[bool]) -> list:
+    return [leaf for leaf, flag in zip(jax.tree.leaves(values), flags, strict=True) if flag]
+
+
+def _of_chosen(function: Callable, problem: Problem, flags: list[bool]) -> Callable[[list], Any]:
+    """A function of the problem, as one of the leaves that are being varied."""
+    leaves, structure = jax.tree.flatten(problem)
+
+    def restricted(chosen: list) -> Any:
+        new = iter(chosen)
+        both = zip(leaves, flags, strict=True)
+        return function(structure.unflatten([next(new) if flag else leaf for leaf, flag in both]))
+
+    return restricted

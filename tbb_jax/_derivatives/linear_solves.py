@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._jax import tree
+from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -47,15 +47,18 @@ def solve_projected(
     def s(v: Tree) -> Tree:
         return jacobian(_conjugate_gradients(k, jacobian(v), None, wanted, noise_from=v))
 
-    def adjoint_inverse(v: Tree) -> Tree:
-        return _add(v, g(s(v)))
+    # As the symmetric [[0, T*], [T, 0]]. JAX would transpose T alone, and a custom Hessian may
+    # not allow that. One half of each right-hand side is zero, and costs no step.
+    def block(pair: tuple) -> tuple:
+        u, v = pair
+        return tree.conj((_subtract(v, g(jacobian(v))), _subtract(u, jacobian(g(u)))))
 
-    return lax.custom_linear_solve(
-        lambda v: _subtract(v, jacobian(g(v))),
-        rhs,
-        solve=lambda _, b: _add(b, s(g(b))),
-        transpose_solve=lambda _, b: tree.conj(adjoint_inverse(tree.conj(b))),
-    )
+    def invert(_: Map, pair: tuple) -> tuple:
+        a, b = tree.conj(pair)
+        return _add(b, s(g(b))), _add(a, g(s(a)))
+
+    pair = tree.zeros_like(rhs), tree.conj(rhs)
+    return lax.custom_linear_solve(block, pair, invert, symmetric=True)[0]
 
 
 def _add(a: Tree, b: Tree) -> Tree:
@@ -75,11 +78,12 @@ def _conjugate_gradients(
     """
     b, unit = tree.normalise(rhs)
     b = tree.cast_like(b, rhs)
-    eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(b))
+    eps = tree.eps(b)
     b_norm = tree.norm(b)
     noise = 0 if noise_from is None else 10 * eps * tree.norm(noise_from) / unit
     goal = jnp.maximum(eps**0.85 * b_norm, noise)
-    max_steps = min(200 + 50 * sum(leaf.size for leaf in jax.tree.leaves(b)), 100_000)
+    size = tree.size(b)  # Under `jax.export` it may be a symbol.
+    max_steps = min(200 + 50 * size, 100_000) if isinstance(size, int) else 100_000
 
     def unfinished(state: tuple) -> jax.Array:
         _, r, _, _, count = state
@@ -96,8 +100,9 @@ def _conjugate_gradients(
         return tree.add_scaled(x, alpha, p), r, new_p, new_rz, count + 1
 
     z = precondition(b) if precondition else b
-    start = (jax.tree.map(jnp.zeros_like, b), b, z, tree.dot(b, z), 0)
+    start = (jax.tree.map(jnp.zeros_like, b), b, z, tree.dot(b, z), jnp.int32(0))
+    start = tracing.vary(start, tracing.varying_axes(b, wanted))
     x = lax.while_loop(unfinished, step, start)[0]
     residual = tree.norm(tree.sub(operator(x), b))
     solved = (b_norm == 0) | (residual <= jnp.maximum(eps ** (1 / 3) * b_norm, 10 * noise))
-    return tree.cast_like(tree.scale(jnp.where(solved, unit, jnp.nan), x), rhs)
+    return tree.cast_like(tree.scale(tree.nan_unless(solved, unit), x), rhs)

@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from tbb_jax import problems as gallery
 from tbb_jax._experiments.comparison import Comparison, Run
 from tbb_jax._jax import tree
+from tbb_jax._loops.budget import DEFAULT_TOL
 from tbb_jax._result import Result, Status
 from tbb_jax.problems import Problem, Quadratic
 from tbb_jax.rules import PAPER, Rule, Secant
@@ -39,6 +40,7 @@ def compare(
         rules: A mapping from labels to rules, or a list of rules and names in `rules.PAPER`.
         progress: Whether to show a progress bar.
         **options: Arguments of the solver, such as `tol`. They override the problems' own.
+            Every run stops on the paper's gradient test alone, unless `xtol` is given.
 
     >>> from tbb_jax import rules
     >>> mine = rules.harmonic(lambda secant: -1 / secant.bb1)
@@ -60,9 +62,10 @@ def compare(
     with tqdm(total=len(chosen) * len(labelled), unit=" runs", disable=not progress) as bar:
         for problem in chosen:
             bar.set_postfix_str(problem.name)
-            results = []
+            results, settings = [], {"tol": DEFAULT_TOL, **problem.options, **options}
+            settings.pop("rule", None)
             for index in range(len(candidates)):
-                result = problem.solve(rule=_OneOf(index, candidates), **options)
+                result = problem.solve(rule=_OneOf(index, candidates), **settings)
                 results.append(jax.device_get(result))
                 bar.update()
             for label, result, minimum in zip(labelled, results, _minima(results), strict=True):

@@ -1,7 +1,10 @@
 """Explicit matrices: checked where their values are known, and laid out for fast products."""
 
 import abc
+import copy
 import dataclasses
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +14,9 @@ import scipy.sparse
 from jax import lax
 from jax.experimental import sparse as jax_sparse
 
-from tbb_jax import _checks as checks
-from tbb_jax._inputs import vectors as inputs
+from tbb_jax._inputs import vectors
 from tbb_jax._jax.sums import sum_along
+from tbb_jax._jax.tracing import is_traced
 
 # What an entry outside the padded rows costs, in padded entries. A scatter cannot be vectorised.
 _SCATTER_COST = 5
@@ -110,11 +113,14 @@ def as_matrix(A: Any, b: Any) -> Matrix:
     _check_shapes(A.shape, b)
 
     if is_jax_sparse:
-        entries = _coordinates(A)
-        if checks.is_traced(entries):
+        with jax.ensure_compile_time_eval():  # A matrix that `jit` closes over is still known.
+            entries = _coordinates(A)
+        if is_traced(entries):
             return entries
         values, rows, columns = map(np.asarray, (entries.values, entries.rows, entries.columns))
         real = (rows < entries.size) & (columns < entries.size)
+        if jnp.issubdtype(values.dtype, jnp.floating) and values.itemsize < 4:
+            values = values.astype(np.float32)  # SciPy has no 16-bit floats.
         A = scipy.sparse.coo_array((values[real], (rows[real], columns[real])), shape=A.shape)
     if scipy.sparse.issparse(A):
         A = scipy.sparse.csr_array(A, dtype=A.dtype if A.dtype.kind in "fc" else float, copy=True)
@@ -122,13 +128,43 @@ def as_matrix(A: Any, b: Any) -> Matrix:
         A.eliminate_zeros()
         _check_symmetric(A)
         return _padded_rows(A)
-    if not checks.is_traced(A) and getattr(A, "is_fully_addressable", True):
+    if not is_traced(A) and getattr(A, "is_fully_addressable", True):
         _check_symmetric(np.asarray(A))
     return Dense(A)
 
 
+def is_operator(A: Any) -> bool:
+    linalg = sys.modules.get("scipy.sparse.linalg")
+    return linalg is not None and isinstance(A, linalg.LinearOperator)
+
+
+def as_function(A: Any) -> Callable[[Any], Any]:
+    """SciPy's `LinearOperator` computes with NumPy, so its products go through the host."""
+    if not is_operator(A):
+        return A
+    # A copy, since compiled code keeps its callbacks and must not keep the user's object alive.
+    operator = copy.copy(A)
+
+    def on_host(x: jax.Array) -> np.ndarray:
+        return np.asarray(operator.matvec(np.array(x)), x.dtype)
+
+    def call(_: Any, x: jax.Array) -> jax.Array:
+        shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(on_host, shape, x, vmap_method="sequential")
+
+    def product(x: jax.Array) -> jax.Array:
+        if operator.shape != 2 * vectors.shapes(x):
+            raise ValueError(
+                f"a LinearOperator of shape {operator.shape} does not fit {vectors.shapes(x)}"
+            )
+        # This tells JAX that the callback is linear, and that its transpose is its conjugate.
+        return lax.custom_linear_solve(lambda v: v, x, call, lambda _, v: call(_, v.conj()).conj())
+
+    return product
+
+
 def _as_numpy(A: Any) -> np.ndarray:
-    array = np.asarray(A)
+    array = np.asarray(vectors.as_array(A))
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(
             "A must be a dense array, a SciPy or JAX sparse matrix, or a function x -> A x; "
@@ -140,10 +176,10 @@ def _as_numpy(A: Any) -> np.ndarray:
 def _check_shapes(shape: tuple[int, ...], b: Any) -> None:
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"A must be a square matrix, got shape {shape}")
-    if inputs.shapes(b) != shape[:1]:
+    if vectors.shapes(b) != shape[:1]:
         raise ValueError(
             f"b must be a vector of length {shape[0]} to match A of shape {shape}, "
-            f"got shape {inputs.shapes(b)}"
+            f"got shape {vectors.shapes(b)}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Checking and converting what both solvers take: vectors, maps and stopping options."""
+"""Users' vectors: which leaves are variables, and maps from vectors to vectors."""
 
 import numbers
 from collections.abc import Callable
@@ -7,13 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
-from tbb_jax import _checks as checks
-from tbb_jax._jax import staging, tree
+from tbb_jax._jax import staging, tracing, tree
+from tbb_jax._jax.roles import Role, roles
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops.driver import Budget
 
 
 def is_number_list(node: Any) -> bool:
@@ -24,22 +21,93 @@ def is_number_list(node: Any) -> bool:
     )
 
 
+def as_array(leaf: Any) -> Any:
+    """Lists and the like become arrays. Integers become floats here, before JAX can wrap them."""
+    if isinstance(leaf, jax.Array | float | complex):
+        return leaf
+    if type(leaf) is int:
+        return float(leaf)
+    if isinstance(leaf, list | range) or hasattr(type(leaf), "__array__"):
+        array = np.asarray(leaf)
+        huge = array.dtype == np.dtype(object) and all(
+            isinstance(v, numbers.Real) for v in array.flat
+        )
+        return array.astype(float) if huge or array.dtype.kind in "iu" else array
+    return leaf
+
+
 def as_arrays(name: str, value: Any) -> Tree:
     """A pytree of numbers and arrays. A plain list of numbers is read as one array."""
-    if isinstance(value, jax.Array):
-        return value
-
-    def convert(leaf: Any) -> Any:
-        if staging.is_numeric(leaf):
-            return leaf
-        if isinstance(leaf, list) or hasattr(leaf, "__array__"):
-            return np.asarray(leaf)
-        raise TypeError(f"{name} must be a pytree of arrays, but it holds {leaf!r}")
-
-    converted = jax.tree.map(convert, value, is_leaf=is_number_list)
-    if not jax.tree.leaves(converted):
-        raise ValueError(f"{name} must hold at least one array, got {value!r}")
+    converted = jax.tree.map(as_array, value, is_leaf=is_number_list)
+    _check_some(name, leaves := jax.tree.leaves(converted), value)
+    for leaf in leaves:
+        if not staging.is_numeric(leaf):
+            raise TypeError(f"{name} must be a pytree of arrays, but it holds {leaf!r}")
     return converted
+
+
+def _check_some(name: str, leaves: list, value: Any) -> None:
+    if not leaves:
+        raise ValueError(f"{name} must hold at least one array, got {value!r}")
+
+
+def split(x0: Tree) -> tuple[Tree, Tree]:
+    """The variables of x0 and its other leaves, each with None in the place of the other kind.
+
+    If all are variables, the second tree is just None.
+    """
+    if isinstance(x0, jax.Array) and x0.dtype in (jnp.float32, jnp.float64):
+        return x0, None
+    x0 = _lists_as_arrays(x0)
+    leaves, structure = jax.tree.flatten(x0)
+    _check_some("x0", leaves, x0)
+    variables = list(map(_as_variable, leaves, roles(x0)))
+    if all(variable is None for variable in variables):
+        raise TypeError(f"x0 must be a pytree of arrays with some variable in it, got {x0!r}")
+    if all(variable is not None for variable in variables):
+        return structure.unflatten(variables), None
+    carried = [leaf if v is None else None for leaf, v in zip(leaves, variables, strict=True)]
+    return structure.unflatten(variables), structure.unflatten(carried)
+
+
+def _lists_as_arrays(x0: Tree) -> Tree:
+    """Lists of sizes in a module stay lists."""
+    leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
+    if not any(map(is_number_list, leaves)):
+        return x0
+    marked = structure.unflatten([0 if is_number_list(leaf) else leaf for leaf in leaves])
+    return structure.unflatten(
+        np.asarray(leaf) if is_number_list(leaf) and role is Role.PLAIN else leaf
+        for leaf, role in zip(leaves, roles(marked), strict=True)
+    )
+
+
+def _as_variable(leaf: Any, role: Role) -> Any:
+    if (
+        role is Role.FIXED
+        or role.is_static(leaf)
+        or not staging.is_numeric(array := as_array(leaf))
+    ):
+        return None
+    dtype = getattr(leaf, "dtype", None)
+    if not isinstance(dtype, np.dtype) and not isinstance(leaf, jax.Array):
+        return array
+    if jnp.issubdtype(dtype, jnp.inexact) or dtype == np.dtype(object):
+        return array
+    is_old_key = dtype == np.uint32 and np.shape(leaf)[-1:] == (2,)
+    return (
+        array
+        if jnp.issubdtype(dtype, jnp.integer) and role is Role.PLAIN and not is_old_key
+        else None
+    )
+
+
+def merge(variables: Tree, carried: Tree) -> Tree:
+    if carried is None:
+        return variables
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, variables, carried, is_leaf=lambda node: node is None
+    )
 
 
 def as_floating(vector: Tree) -> Tree:
@@ -56,34 +124,39 @@ def shapes(vector: Tree) -> Tree:
     return jax.tree.map(np.shape, vector)
 
 
-def hoist_map(name: str, function: Callable[[Tree], Tree], example: Tree) -> Partial:
-    """A user's map of vectors to vectors, checked to keep the shapes and made to keep dtypes."""
-
-    def checked(x: Tree) -> Tree:
-        image = function(x)
-        if shapes(image) != shapes(x):
-            raise ValueError(
-                f"{name} must return the shape that it is given, {shapes(x)}, "
-                f"but it returned {shapes(image)}"
-            )
-        for new, old in zip(jax.tree.leaves(image), jax.tree.leaves(x), strict=True):
-            if jnp.iscomplexobj(new) and not jnp.iscomplexobj(old):
-                raise TypeError(f"{name} returns complex values, so the vectors must be complex")
-        return tree.cast_like(image, x)
-
-    return staging.hoist(checked, example)[0]
+def like(name: str, image: Tree, x: Tree) -> Tree:
+    """What a user's function returned for x, checked to have its shapes and given its dtypes."""
+    if shapes(image) != shapes(x):
+        raise ValueError(
+            f"{name} must return the shape that it is given, {shapes(x)}, "
+            f"but it returned {shapes(image)}"
+        )
+    for new, old in zip(jax.tree.leaves(image), jax.tree.leaves(x), strict=True):
+        if jnp.iscomplexobj(new) and not jnp.iscomplexobj(old):
+            raise TypeError(f"{name} returns complex values, so the vectors must be complex")
+    return tracing.vary(tree.cast_like(image, x), tracing.varying_axes(x))
 
 
-def budget(
-    tol: ArrayLike, atol: ArrayLike, max_steps: Any, history: bool, progress: bool
-) -> Budget:
-    if history or not checks.is_traced(max_steps):
-        name = "max_steps (with history=True)" if history else "max_steps"
-        max_steps = min(checks.integer(name, max_steps, least=0), 2**31 - 1)
-    return Budget(
-        checks.real("tol", tol, "[0, inf)"),
-        checks.real("atol", atol, "[0, inf)"),
-        max_steps,
-        history_length=max_steps + 1 if history else None,
-        progress=bool(progress),
+def hoist_map(name: str, function: Callable[..., Tree], x: Tree, *more: Any) -> tracing.Hoisted:
+    return tracing.hoist(lambda x, *more: like(name, function(x, *more), x), x, *more)
+
+
+def spread(name: str, prefix: Any, x: Tree, default: float | None = None) -> Tree:
+    """A pytree like x, from one in which a number or None stands for a whole subtree."""
+
+    def fill(entry: Any, subtree: Tree) -> Tree:
+        return jax.tree.map(lambda _: default if entry is None else as_arrays(name, entry), subtree)
+
+    return jax.tree.map(fill, prefix, x, is_leaf=lambda n: n is None or is_number_list(n))
+
+
+def broadcasts_to(small: Any, x: Any) -> bool:
+    sizes = zip(reversed(np.shape(small)), reversed(np.shape(x)), strict=False)
+    return np.ndim(small) <= np.ndim(x) and all(size in (1, full) for size, full in sizes)
+
+
+def is_known(*arrays: Any) -> bool:
+    """Whether the host can read these now."""
+    return not tracing.is_traced(arrays) and all(
+        getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(arrays)
     )

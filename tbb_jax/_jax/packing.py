@@ -1,4 +1,4 @@
-"""Carrying a loop's scalars in one vector for each dtype.
+"""Carrying a loop's scalars in a few vectors.
 
 XLA gives every scalar of a carry its own kernel and its own copy. On a small problem, launching
 those takes longer than the arithmetic, and each also has to be compiled.
@@ -14,6 +14,8 @@ from jax import lax
 
 State = TypeVar("State")
 
+_MOST_FUSED = 8  # XLA gives each part of a longer concatenation its own kernel again.
+
 
 def while_loop(
     go_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State
@@ -24,7 +26,11 @@ def while_loop(
     for place, leaf in enumerate(leaves):
         if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number):
             places_by_dtype[leaf.dtype].append(place)
-    groups = list(places_by_dtype.values())
+    groups = [
+        places[first : first + _MOST_FUSED]
+        for places in places_by_dtype.values()
+        for first in range(0, len(places), _MOST_FUSED)
+    ]
 
     def pack(state: State) -> tuple[list[jax.Array], dict[int, Any]]:
         rest = dict(enumerate(jax.tree.leaves(state)))

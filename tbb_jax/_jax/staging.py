@@ -1,93 +1,125 @@
-"""Passing functions through `jit` and custom derivative rules."""
+"""Calling through `jit` with arguments that hold functions and other Python objects."""
 
+import contextvars
 import dataclasses
 import functools
+import types
 import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+
+from tbb_jax._jax import fingerprints
+from tbb_jax._jax.roles import roles
 
 T = TypeVar("T")
 
 _NUMERIC = (float, int, complex, np.ndarray, np.number, np.bool_, jax.Array)
 
-_jit_by_functions: dict[tuple[weakref.ref, ...], Callable[..., Any]] = {}
+
+@dataclasses.dataclass
+class _Entry:
+    jitted: Callable[..., Any]
+    contents: Hashable  # Of the objects that it was traced with.
 
 
-def call_compiled(function: Callable[..., T], *args: Any) -> T:
-    """Call `function` under `jit`, tracing the numbers in `args` and keying on everything else.
+_entries: dict[Hashable, _Entry] = {}
+# The objects reach the trace this way, since `jit` would keep its static arguments alive.
+_current: contextvars.ContextVar[tuple[_Entry, list]] = contextvars.ContextVar("current")
 
-    So a call with the same functions and strings but new arrays or numbers compiles nothing.
+
+def call_compiled(function: Callable[..., T], ours: tuple, theirs: tuple) -> T:
+    """`function(*ours, *theirs)` under `jit`, tracing the numbers and keying on everything else.
+
+    So new arrays or numbers compile nothing, and an object compiles again only once it has changed.
+    In `theirs`, the user's own pytrees, the sizes that modules hold are static too.
     """
-    leaves, structure = jax.tree.flatten(args)
+    (leaves, our_structure), (their_leaves, their_structure) = map(jax.tree.flatten, (ours, theirs))
     numbers = [leaf if is_numeric(leaf) else None for leaf in leaves]
-    keys = tuple(_as_key(a) if b is None else None for a, b in zip(leaves, numbers, strict=True))
-    compiled = _jit_while_alive(tuple(key for key in keys if type(key) is weakref.ref))
+    numbers += _traced_leaves(theirs, their_leaves)
+    objects = [a for a, b in zip(leaves + their_leaves, numbers, strict=True) if b is None]
+    entry = _entry_for(objects)
     # Structures of different dataclasses can compare equal. Their hashes differ.
-    return compiled(function, (structure, hash(structure)), keys, numbers)
+    layout = our_structure, their_structure, hash((our_structure, their_structure))
+    token = _current.set((entry, objects))
+    try:
+        return entry.jitted(function, layout, numbers)
+    finally:
+        _current.reset(token)
 
 
 def is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, _NUMERIC) and not isinstance(leaf, bool)
 
 
-def _jit_while_alive(functions: tuple[weakref.ref, ...]) -> Callable[..., Any]:
-    """A `jit` that goes when one of these does, with the data and tracers that they closed over."""
-    if functions not in _jit_by_functions:
-        _jit_by_functions[functions] = jax.jit(functools.partial(_call), static_argnums=(0, 1, 2))
-        for function in functions:
-            weakref.finalize(function(), _jit_by_functions.pop, functions, None)
-    return _jit_by_functions[functions]
+def _traced_leaves(tree: Any, leaves: list) -> list:
+    numbers = [without_wrapping(leaf) if is_numeric(leaf) else None for leaf in leaves]
+    if any(type(leaf) in (int, float) for leaf in leaves):
+        both = zip(numbers, leaves, roles(tree), strict=True)
+        return [None if role.is_static(leaf) else number for number, leaf, role in both]
+    return numbers
 
 
-def _call(function: Callable[..., T], layout: tuple, keys: tuple, numbers: list) -> T:
-    others = (key() if isinstance(key, weakref.ref | _ByIdentity) else key for key in keys)
-    leaves = [b if a is None else a for a, b in zip(numbers, others, strict=True)]
-    return function(*jax.tree.unflatten(layout[0], leaves))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    value: Any
-
-    def __call__(self) -> Any:
-        return self.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and self.value is other.value
-
-
-def _as_key(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-        equals_only_itself = type(leaf).__hash__ is object.__hash__
-        return weakref.ref(leaf) if callable(leaf) and equals_only_itself else leaf
-    except TypeError:
-        return _ByIdentity(leaf)
-
-
-def hoist(function: Callable[[Any], Any], example: Any) -> tuple[jax.tree_util.Partial, Any]:
-    """Trace `function` once, into a pytree whose leaves are the traced values that it closed over.
-
-    Also returns the shapes of its output. `jax.closure_convert` leaves integer tracers in the
-    closure, and they then leak out of a custom derivative rule.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    # From JAX 0.12 a jaxpr holds the values of its constants, unless they are declared anew.
-    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
-    structure = jax.tree.structure(shapes)
-    known = [None if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
-    tracers = [c if isinstance(c, jax.core.Tracer) else None for c in traced.consts]
-
-    def evaluate(tracers: list, x: Any) -> Any:
-        consts = [b if a is None else a for a, b in zip(tracers, known, strict=True)]
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x))
+def without_wrapping(leaf: Any) -> Any:
+    """Integers too large for JAX's own become floats. JAX would wrap them round in silence."""
+    if type(leaf) is int:
+        return (
+            leaf if abs(leaf) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max else float(leaf)
         )
+    if isinstance(leaf, np.ndarray | np.integer) and leaf.dtype.kind in "iu" and leaf.size:
+        held = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if held.bits < 8 * leaf.itemsize and not held.min <= leaf.min() <= leaf.max() <= held.max:
+            return leaf.astype(float)
+    return leaf
 
-    return jax.tree_util.Partial(evaluate, tracers), shapes
+
+def _entry_for(objects: list) -> _Entry:
+    """A `jit` that goes when one of these does, with the data and tracers that it closed over."""
+    key, contents = tuple(map(fingerprints.identity, objects)), _contents(objects)
+    entry = _entries.get(key)
+    if entry is None:
+        for part in jax.tree.leaves(key):
+            if isinstance(part, fingerprints.Same):
+                weakref.finalize(part.target(), _entries.pop, key, None)
+    if entry is None or entry.contents != contents:
+        jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1))
+        entry = _entries[key] = _Entry(jitted, contents)
+    return entry
+
+
+def _contents(objects: list) -> Hashable:
+    unchanging = (str, bool, types.FunctionType)
+    return fingerprints.fingerprint([o for o in objects if not isinstance(o, unchanging)])
+
+
+def _call(function: Callable[..., T], layout: tuple, numbers: list) -> T:
+    entry, objects = _current.get()
+    others = iter(objects)
+    leaves = [next(others) if number is None else number for number in numbers]
+    ours, theirs, _ = layout
+    split = ours.num_leaves
+    result = function(*ours.unflatten(leaves[:split]), *theirs.unflatten(leaves[split:]))
+    entry.contents = _contents(objects)  # What tracing itself changed, such as a cache, is no news.
+    return result
+
+
+class _Bound(NamedTuple):
+    function: Callable[..., Any]
+    args: tuple
+    keywords: dict
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*self.args, *args, **self.keywords)
+
+
+def opened(function: Any) -> Any:
+    """A method of a pytree, or a `Partial`, as a pytree with all that it holds among its leaves."""
+    if isinstance(function, types.MethodType) and not jax.tree_util.all_leaves([function.__self__]):
+        return _Bound(function.__func__, (function.__self__,), {})
+    if isinstance(function, jax.tree_util.Partial):
+        return _Bound(opened(function.func), function.args, function.keywords)
+    return function

@@ -1,7 +1,8 @@
 """Several sums in one pass over memory.
 
 On a CPU, XLA stores the operand of a lone sum, but computes those of a joint reduction on the fly,
-which is two to three times faster. A joint reduction cannot be sharded, so it is for one device.
+which is two to three times faster. A joint reduction cannot be sharded, so it is for arrays
+that lie on no mesh.
 """
 
 import functools
@@ -12,11 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 
 _SHORT = 128  # A plain running sum of this many terms is accurate enough.
+_LONG = 2**14  # So are the partial sums of this many, an eighth as long.
 _ROWS = 8  # Few enough for the compiler to unroll, and to vectorise across the columns.
 
 
-def sum_each(arrays: list[jax.Array]) -> list[jax.Array]:
-    """The totals of arrays of one shape."""
+def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Array]:
+    """The totals of arrays of one shape.
+
+    The paper's runs follow every rounding error, so `reproducible` keeps the order of additions in
+    which they were measured. It takes three more kernels for each long array.
+    """
     if not _can_join(arrays):
         return [array.sum() for array in arrays]
     flat, size = [array.ravel() for array in arrays], arrays[0].size
@@ -24,7 +30,12 @@ def sum_each(arrays: list[jax.Array]) -> list[jax.Array]:
         return sum_along(flat, axis=0)
     whole = size - size % _ROWS
     columns = sum_along([array[:whole].reshape(_ROWS, -1) for array in flat], axis=0)
-    return [part.sum() + array[whole:].sum() for part, array in zip(columns, flat, strict=True)]
+    if reproducible:
+        return [a.sum() + array[whole:].sum() for a, array in zip(columns, flat, strict=True)]
+    totals = sum_along(columns, axis=0) if whole <= _LONG else sum_each(columns)
+    if whole == size:
+        return totals
+    return list(map(operator.add, totals, sum_along([array[whole:] for array in flat], axis=0)))
 
 
 def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
@@ -41,5 +52,6 @@ def _joint_sum(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
 
 
 def _can_join(arrays: list[jax.Array]) -> bool:
-    one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return one_cpu and len(arrays) > 1 and all(jax.typeof(a).sharding.mesh.empty for a in arrays)
+    known_size = isinstance(arrays[0].size, int)  # Under `jax.export` it may be a symbol.
+    whole = all(jax.typeof(array).sharding.mesh.empty for array in arrays)
+    return len(arrays) > 1 and known_size and whole and jax.default_backend() == "cpu"

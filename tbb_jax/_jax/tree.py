@@ -29,6 +29,11 @@ def _widen(leaf: jax.Array) -> jax.Array:
     return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf
 
 
+def widen(tree: Tree) -> Tree:
+    """16-bit leaves become float32."""
+    return jax.tree.map(_widen, tree)
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, jnp.result_type(model)), tree, like)
 
@@ -62,15 +67,42 @@ def add_scaled(a: Tree, factor: jax.Array, b: Tree) -> Tree:
     return cast_like(total, a)
 
 
-def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
-    """Re⟨a, b⟩ for several pairs of trees of one shape."""
+def multiply(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(jnp.multiply, a, b)
+
+
+def zero_where(mask: Tree, values: Tree) -> Tree:
+    return jax.tree.map(lambda mask, value: jnp.where(mask, 0, value), mask, values)
+
+
+def size(tree: Tree) -> int:
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def eps(tree: Tree) -> float:
+    """The relative spacing of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def is_double(tree: Tree) -> bool:
+    return all(
+        jnp.result_type(leaf) in (jnp.float64, jnp.complex128) for leaf in jax.tree.leaves(tree)
+    )
+
+
+def dots(*pairs: tuple[Tree, Tree | None], reproducible: bool = False) -> list[jax.Array]:
+    """Re⟨a, b⟩ for several pairs of trees of one shape. Where b is None, the 1-norm of a."""
     dtype = scalar_dtype(pairs)
-    products = [jax.tree.leaves(jax.tree.map(_real_product, a, b)) for a, b in pairs]
-    totals = [jnp.zeros((), dtype) for _ in pairs]
-    for leaves in zip(*products, strict=True):
-        sums = sum_each([leaf.astype(dtype) for leaf in leaves])
-        totals = [total + part for total, part in zip(totals, sums, strict=True)]
-    return totals
+    terms = [
+        jax.tree.map(jnp.abs, a) if b is None else jax.tree.map(_real_product, a, b)
+        for a, b in pairs
+    ]
+    by_leaf = [
+        sum_each([leaf.astype(dtype) for leaf in leaves], reproducible)
+        for leaves in zip(*map(jax.tree.leaves, terms), strict=True)
+    ]
+    by_leaf = by_leaf or [[jnp.zeros((), dtype)] * len(pairs)]
+    return [functools.reduce(lax.add, parts) for parts in zip(*by_leaf, strict=True)]
 
 
 def dot(a: Tree, b: Tree) -> jax.Array:
@@ -106,3 +138,14 @@ def norm(tree: Tree) -> jax.Array:
 def all_finite(tree: Tree) -> jax.Array:
     finite = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.logical_and, finite, jnp.array(True))
+
+
+def divide(a: jax.Array, b: jax.Array, otherwise: float = 0.0) -> jax.Array:
+    """a/b for b > 0, with no NaN on the way that `jax.debug_nans` would report."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
+
+
+def nan_unless(sound: jax.Array, values: jax.Array) -> jax.Array:
+    """The values, or NaN. A NaN constant would alarm `jax.debug_nans` in a healthy run too."""
+    dtype = jnp.result_type(values)
+    return values + jnp.zeros((), dtype) / jnp.asarray(sound, dtype)

@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from tbb_jax._geometry.base import Geometry, Point
+from tbb_jax._geometry.base import Geometry, Point, Verdict
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import driver as run
-from tbb_jax._loops import progress_bar as monitor
-from tbb_jax._loops.stall import Progress
+from tbb_jax._loops import driver, history, stopping
+from tbb_jax._loops.best import Best
+from tbb_jax._loops.budget import Budget
+from tbb_jax._loops.stopping import Trial, Watch
 from tbb_jax._method import acceptance
 from tbb_jax._method.acceptance import Search
+from tbb_jax._method.pair import Pair
 from tbb_jax._method.stepsize import StepControl
 from tbb_jax._result import History, Result, Status
 
@@ -25,15 +28,16 @@ from tbb_jax._result import History, Result, Status
 _LEAST_FRACTION = 1e-60
 
 
-class Best(NamedTuple):
-    x: Tree
-    value: jax.Array
-    grad_norm: jax.Array
+class Method(NamedTuple):
+    """All that stays the same during a run."""
 
-    def update(self, new: "Best", accepted: jax.Array) -> "Best":
-        # Near a minimum values tie, and the gradient still tells the points apart.
-        tie = (new.value == self.value) & (new.grad_norm < self.grad_norm)
-        return tree.where(accepted & ((new.value < self.value) | tie), new, self)
+    evaluate: Callable[[Tree], tuple[jax.Array, Tree]]
+    geometry: Geometry
+    control: StepControl
+    search: Search
+    memory: int
+    budget: Budget
+    xtol: ArrayLike | None  # None for the paper's gradient test alone.
 
 
 class State(NamedTuple):
@@ -42,122 +46,130 @@ class State(NamedTuple):
     proposed: jax.Array  # The step that the rule proposed from `point`,
     stepsize: jax.Array  # and what the search has left of it.
     rule_state: Any
-    best: Best
-    progress: Progress
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
+    best: Best
+    watch: Watch
     history: History | None
 
 
-def descend(
-    evaluate: Callable[[Tree], tuple[jax.Array, Tree]],
-    x0: Tree,
-    geometry: Geometry,
-    control: StepControl,
-    search: Search,
-    memory: int,
-    budget: run.Budget,
-) -> run.Outcome:
-    value, grad = evaluate(x0)
-    start = geometry.point(x0, grad)
-    first, threshold = Best(x0, value, start.grad_norm), budget.threshold(start.grad_norm)
-
-    def step(state: State) -> State:
-        running = state.status == run.RUNNING
-        x = geometry.trial(state.point, state.proposed, state.stepsize)
-        value, grad = evaluate(x)
-        new, slope, pair = geometry.move(state.point, state.stepsize, x, grad)
-
-        finite = jnp.isfinite(value) & jnp.isfinite(new.grad_norm)
-        unchanged = (pair.yy == 0) & (value == state.recent_values[-1])
-        shorter = search.shorten(state.stepsize)
-        exhausted = (state.stepsize < state.proposed) & unchanged
-        # To pass against the greatest value is to pass against any. Ending on that reduction makes
-        # XLA store the verdict, where it would work it out again for everything that it selects.
-        sufficient = search.accepts(value, state.recent_values, slope)
-        accepted = jnp.any(sufficient & running & finite & ~exhausted)
-        exhausted |= ~accepted & ~(
-            (shorter > _LEAST_FRACTION * state.proposed) & (shorter < state.stepsize)
-        )
-
-        num_steps = state.num_steps + accepted.astype(jnp.int32)
-        _, length = geometry.direction(new)
-        proposed, rule_state = control.next(
-            pair, num_steps, length, state.stepsize, state.rule_state
-        )
-        # A step too short to change anything, as on a very large x, is followed by a longer one.
-        longer = control.clip(jnp.maximum(proposed, 16 * state.stepsize))
-        proposed = jnp.where(unchanged, longer, proposed)
-
-        moved = state._replace(
-            point=new,
-            recent_values=acceptance.remember(state.recent_values, value),
-            proposed=proposed,
-            stepsize=proposed,
-            rule_state=rule_state,
-        )
-        stayed = state._replace(stepsize=jnp.where(running, shorter, state.stepsize))
-        state = tree.where(accepted, moved, stayed)
-        progress = state.progress.update(
-            num_steps, state.recent_values.max(), state.point.grad_norm, first.value
-        )
-        status = run.first_status(
-            (state.point.grad_norm <= threshold, Status.CONVERGED),
-            (~geometry.descends(state.point), Status.NOT_POSITIVE_DEFINITE),
-            (exhausted & ~finite, Status.NON_FINITE),
-            (exhausted | progress.has_stalled(num_steps, memory), Status.STALLED),
-            (budget.is_spent(num_steps), Status.MAX_STEPS),
-            status=state.status,
-        )
-        num_evaluations = state.num_evaluations + running.astype(jnp.int32)
-        history = state.history
-        if history is not None:
-            entry = History(value, new.grad_norm, proposed, num_evaluations)
-            history = monitor.record(history, num_steps, entry, accepted)
-            history = history._replace(stepsize=history.stepsize.at[num_steps].set(state.stepsize))
-        return state._replace(
-            best=state.best.update(Best(x, value, new.grad_norm), accepted),
-            progress=progress,
-            num_steps=num_steps,
-            num_evaluations=num_evaluations,
-            status=status,
-            history=history,
-        )
-
-    stepsize = control.first(geometry.direction(start)[0])
-    zero, one = jnp.int32(0), jnp.int32(1)
-    state = State(
-        point=start,
-        recent_values=jnp.full(memory, value),
+def start(method: Method, x0: Tree) -> State:
+    value, grad = method.evaluate(x0)
+    value, point = method.geometry.penalised(value, x0), method.geometry.point(x0, grad)
+    stepsize = method.control.first(method.geometry.direction(point)[0])
+    watch, status = stopping.start(method.budget, method.geometry, point, value)
+    entry = History(value, point.grad_norm, stepsize, num_evaluations=jnp.int32(1))
+    return State(
+        point=point,
+        recent_values=jnp.full(method.memory, value),
         proposed=stepsize,
         stepsize=stepsize,
-        rule_state=control.rule.init(stepsize.dtype),
-        best=first,
-        progress=Progress(zero, value, start.grad_norm, start.grad_norm),
-        num_steps=zero,
-        num_evaluations=one,
-        status=run.first_status(
-            (~jnp.isfinite(value) | ~jnp.isfinite(start.grad_norm), Status.NON_FINITE),
-            (start.grad_norm <= threshold, Status.CONVERGED),
-            (~geometry.descends(start), Status.NOT_POSITIVE_DEFINITE),
-            (budget.is_spent(zero), Status.MAX_STEPS),
-        ),
-        history=None,
+        rule_state=method.control.rule.init(stepsize.dtype),
+        num_steps=jnp.int32(0),
+        num_evaluations=entry.num_evaluations,
+        status=status,
+        best=Best(x0, value, point.grad_norm),
+        watch=watch,
+        history=history.start(entry, method.budget.history_length),
     )
-    if budget.history_length is not None:
-        entry = History(value, start.grad_norm, stepsize, one)
-        state = state._replace(history=monitor.start_history(entry, budget.history_length))
 
-    state = run.iterate(step, state, budget)
-    point, status = run.settle(
-        state.point, state.best.x, state.status, threshold, lambda x: evaluate(x)[1], geometry
+
+def trip(method: Method, state: State, active: jax.Array) -> State:
+    trial = _try(method, state, active)
+    verdict = Verdict(trial.accepted, trial.rejected, state.proposed, state.stepsize)
+    point, pair, previous = method.geometry.advance(state.point, trial.move, verdict)
+    num_steps = state.num_steps + trial.accepted.astype(jnp.int32)
+    proposed, rule_state = _propose(method, state, trial, point, pair, previous, num_steps)
+    remembered = acceptance.remember(state.recent_values, trial.value)
+
+    state = state._replace(
+        point=point,
+        recent_values=jnp.where(trial.accepted, remembered, state.recent_values),
+        proposed=jnp.where(trial.accepted, proposed, state.proposed),
+        stepsize=jnp.where(trial.accepted, proposed, trial.shorter),
+        rule_state=tree.where(trial.accepted, rule_state, state.rule_state),
+        num_steps=num_steps,
+        num_evaluations=state.num_evaluations + active.astype(jnp.int32),
     )
-    converged = state.status == Status.CONVERGED.value
-    value = jnp.where(converged, state.recent_values[-1], state.best.value)
-    result = Result(
+    return _observe(method, state, trial, pair)
+
+
+def _try(method: Method, state: State, active: jax.Array) -> Trial:
+    """Lines 2 to 6: evaluate a trial point, and accept it or shorten the step."""
+    geometry, origin, stepsize, searching = method.geometry, state.point, state.stepsize, active
+    if (audit := state.watch.audit) is not None:  # Its probes take the place of a trial.
+        origin, searching = origin._replace(x=audit.displace(origin)), active & ~audit.is_due
+        stepsize = jnp.where(audit.is_due, audit.distance * audit.stepsize, stepsize)
+    x = geometry.trial(origin, state.proposed, stepsize)
+    value, grad = method.evaluate(x)
+    value, move = geometry.penalised(value, x), geometry.move(origin, stepsize, x, grad)
+
+    rise, shortened = value - state.recent_values[-1], state.stepsize < state.proposed
+    finite = jnp.isfinite(value) & jnp.isfinite(move.point.grad_norm)
+    unchanged = (move.pair.yy == 0) & (rise == 0)
+    # To pass against the greatest value is to pass against any. Ending on that reduction makes
+    # XLA store the verdict, where it would work it out again for everything that it selects.
+    sufficient = method.search.accepts(value, state.recent_values, move.slope) | unchanged
+    accepted = jnp.any(sufficient & searching & finite & ~(shortened & unchanged))
+    rejected = searching & ~accepted
+
+    shorter = geometry.shorten(method.search, state.stepsize, rise, move.slope)
+    if method.xtol is not None and isinstance(method.control.initial_stepsize, str):
+        leap = acceptance.leap(rise, move.slope, move.pair)
+        visible = tree.divide(4 * tree.eps(x) * state.watch.start.x_norm, move.step_norm)
+        leap = jnp.maximum(leap, visible) * state.stepsize
+        shorter = jnp.where(state.num_steps == 0, jnp.minimum(leap, shorter), shorter)
+    can_shorten = (shorter > _LEAST_FRACTION * state.proposed) & (shorter < state.stepsize)
+    exhausted = rejected & (shortened & unchanged | ~can_shorten)
+    shorter = jnp.where(rejected, shorter, state.stepsize)
+    return Trial(
+        move, value, rise, active, accepted, rejected, exhausted, unchanged, finite, shorter
+    )
+
+
+def _propose(
+    method: Method,
+    state: State,
+    trial: Trial,
+    point: Point,
+    pair: Pair,
+    previous: jax.Array,
+    num_steps: jax.Array,
+) -> tuple[jax.Array, Any]:
+    """Lines 8 to 10: the next step, should the trial be accepted."""
+    control, length = method.control, method.geometry.length(point)
+    proposed, rule_state = control.next(pair, num_steps, length, previous, state.rule_state)
+    # A step too short to change anything, as on a very large x, is followed by a longer one.
+    longer = control.clip(jnp.maximum(proposed, 16 * state.stepsize))
+    return jnp.where(trial.unchanged, longer, proposed), rule_state
+
+
+def _observe(method: Method, state: State, trial: Trial, pair: Pair) -> State:
+    """What stands beside the algorithm: stopping, the best point and the history."""
+    new, k = trial.move.point, state.num_steps
+    watch, status = stopping.update(method, state, trial, pair)
+    entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)
+    record = history.record(state.history, k, entry, trial.accepted)
+    if record is not None:
+        record = record._replace(stepsize=record.stepsize.at[k].set(state.stepsize))
+    best = state.best.update(Best(new.x, trial.value, new.grad_norm), trial.accepted)
+    return state._replace(status=status, best=best, watch=watch, history=record)
+
+
+def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
+    """The result, and the gradient norm at the start."""
+    first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
+    point, status = driver.final_point(
+        state.point,
+        state.best,
+        state.status,
+        method.budget.threshold(first_norm),
+        lambda x: method.evaluate(x)[1],
+    )
+    return Result(
         x=point.x,
-        value=value,
+        value=jnp.where(converged, state.recent_values[-1], state.best.value),
         grad=point.grad,
         grad_norm=point.grad_norm,
         aux=None,
@@ -165,5 +177,4 @@ def descend(
         num_steps=state.num_steps,
         num_evaluations=state.num_evaluations,
         history=state.history,
-    )
-    return run.Outcome(result, start.grad_norm)
+    ), first_norm

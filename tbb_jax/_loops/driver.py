@@ -1,95 +1,82 @@
-"""What the two loops share: when to stop, how to loop under `vmap`, and what to return."""
+"""The one loop that runs both algorithms, and what they share at its two ends."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from tbb_jax._geometry.base import Geometry, Point
-from tbb_jax._jax import packing, tree
+from tbb_jax._geometry.base import Point
+from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import progress_bar as monitor
-from tbb_jax._result import Result, Status
+from tbb_jax._loops import progress_bar
+from tbb_jax._result import Status
 
 RUNNING = -1
 
 State = TypeVar("State", bound=Any)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Budget:
-    tol: ArrayLike
-    atol: ArrayLike
-    max_steps: ArrayLike
-    history_length: int | None = dataclasses.field(metadata={"static": True})
-    progress: bool = dataclasses.field(metadata={"static": True})
-
-    def threshold(self, first_norm: jax.Array) -> jax.Array:
-        tol, atol = (jnp.asarray(value, first_norm.dtype) for value in (self.tol, self.atol))
-        return jnp.maximum(atol, tol * first_norm)
-
-    def is_spent(self, num_steps: jax.Array) -> jax.Array:
-        return num_steps >= jnp.asarray(self.max_steps, num_steps.dtype)
+class Trip(Protocol[State]):
+    def __call__(self, state: State, active: jax.Array, /) -> State:
+        """One evaluation's worth of an algorithm. Lanes that are not active stay as they are."""
 
 
-class Outcome(NamedTuple):
-    result: Result
-    first_norm: jax.Array
+def iterate(
+    trip: Trip[State], state: State, progress: bool, until: jax.Array | None = None
+) -> State:
+    """Repeat `trip` until every lane has ended, or has taken `until` steps."""
 
-
-def first_status(*cases: tuple[jax.Array, Status], status: ArrayLike = RUNNING) -> jax.Array:
-    """The status of the first case that holds. A run that has ended keeps its status."""
-    new = jnp.int32(RUNNING)
-    for holds, code in reversed(cases):
-        new = jnp.where(holds, code.value, new)
-    return jnp.where(status == RUNNING, new, status)
-
-
-def iterate(step: Callable[[State], State], state: State, budget: Budget) -> State:
-    """Repeat `step` while any lane is running. It must leave finished lanes as they are."""
+    def active(state: State) -> jax.Array:
+        running = state.status == RUNNING
+        return running if until is None else running & (state.num_steps < until)
 
     def body(state: State) -> State:
-        state = step(state)
-        if budget.progress:
-            monitor.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
+        state = trip(state, active(state))
+        if progress:
+            progress_bar.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
         return state
 
-    # Under shard_map a carry must vary over the devices from the start, as the status does.
-    state = jax.tree.map(lambda leaf: jnp.where(state.status == RUNNING, leaf, leaf), state)
-    state = packing.while_loop(lambda state: over_lanes(state.status == RUNNING), body, state)
-    if budget.progress:
-        monitor.close_report(state.num_steps, state.point.grad_norm)
+    state = tracing.vary(state, tracing.varying_axes(state))
+    state = packing.while_loop(lambda state: over_lanes(active(state)), body, state)
+    if progress:
+        progress_bar.close(state.num_steps, state.point.grad_norm, state.status == RUNNING)
     return state
 
 
-def settle(
+def first_status(*cases: tuple[ArrayLike, Status], status: ArrayLike = RUNNING) -> jax.Array:
+    """The status of the first case that holds. A run that has ended keeps its status."""
+    new = jnp.int32(RUNNING)
+    for holds, code in reversed(cases):
+        if holds is not False:
+            new = jnp.where(holds, code.value, new)
+    return new if status is RUNNING else jnp.where(status == RUNNING, new, status)
+
+
+def final_point(
     last: Point,
-    best_x: Tree,
+    best: Any,
     status: jax.Array,
     threshold: jax.Array,
     gradient: Callable[[Tree], Tree],
-    geometry: Geometry,
 ) -> tuple[Point, jax.Array]:
-    """The point to return and its confirmed status.
+    """The point to return, and its status.
 
-    The loops keep only the x of the best point, so a failed run pays for its gradient here.
+    The loops do not keep the gradient of the best point, so a failed run pays for it here.
     """
     converged = status == Status.CONVERGED.value
-    x = tree.where(converged, last.x, best_x)
+    x, grad_norm = tree.where(converged, (last.x, last.grad_norm), (best.x, best.grad_norm))
     grad = lax.cond(
         over_lanes(~converged),
         lambda: tree.where(converged, last.grad, gradient(x)),
         lambda: last.grad,
     )
-    # The loop's cheap norm underflows if the gradient falls by 19 orders in one float32 step.
-    safe_norm = geometry.point(x, grad).grad_norm
-    grad_norm = jnp.where(converged & (last.grad_norm > safe_norm / 2), last.grad_norm, safe_norm)
-    status = jnp.where(converged & ~(grad_norm <= threshold), Status.STALLED.value, status)
-    status = jnp.where(tree.all_finite(x), status, Status.NON_FINITE.value)
-    return Point(x, grad, grad_norm), status
+    # A run that has met the gradient test and can move no further has converged.
+    rested = (status == Status.STALLED.value) & (grad_norm <= threshold)
+    status = jnp.where(rested, Status.CONVERGED.value, status)
+    status = jnp.where(status == RUNNING, Status.MAX_STEPS.value, status)
+    finite = jnp.isfinite(tree.dot(x, tree.zeros_like(x)))
+    return Point(x, grad, grad_norm), jnp.where(finite, status, Status.NON_FINITE.value)

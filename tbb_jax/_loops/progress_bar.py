@@ -1,28 +1,12 @@
-"""Watching a run: the history arrays and the progress bar. Neither costs anything when off."""
+"""The progress bar."""
 
 import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._jax.lanes import over_lanes
-from tbb_jax._result import History
-
-
-def start_history(first: History, length: int) -> History:
-    def column(entry: jax.Array) -> jax.Array:
-        padding = jnp.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0
-        return jnp.full(length, padding, entry.dtype).at[0].set(entry)
-
-    return jax.tree.map(column, first)
-
-
-def record(history: History, k: jax.Array, entry: History, changed: jax.Array) -> History:
-    """Write entry k, in the lanes where it changed."""
-    index = jnp.where(changed, k, len(history.value))
-    return jax.tree.map(lambda column, new: column.at[index].set(new, mode="drop"), history, entry)
 
 
 def report(num_steps: jax.Array, num_evaluations: jax.Array, grad_norm: jax.Array) -> None:
@@ -36,8 +20,10 @@ def report(num_steps: jax.Array, num_evaluations: jax.Array, grad_norm: jax.Arra
     )
 
 
-def close_report(num_steps: jax.Array, grad_norm: jax.Array) -> None:
-    jax.debug.callback(_BAR.close, *_worst(num_steps, grad_norm))
+def close(num_steps: jax.Array, grad_norm: jax.Array, running: jax.Array) -> None:
+    """End the bar, unless some lane has only paused."""
+    shown = _worst(num_steps, grad_norm)
+    lax.cond(over_lanes(running), lambda: None, lambda: jax.debug.callback(_BAR.close, *shown))
 
 
 def _worst(num_steps: jax.Array, grad_norm: jax.Array) -> tuple[jax.Array, jax.Array]:

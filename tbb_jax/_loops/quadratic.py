@@ -10,14 +10,33 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._geometry.base import Geometry, Point
+from tbb_jax._geometry.base import Geometry, Point, unit_of
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import driver as run
-from tbb_jax._loops import progress_bar as monitor
+from tbb_jax._loops import driver, history
+from tbb_jax._loops.budget import Budget
+from tbb_jax._loops.driver import RUNNING, first_status
 from tbb_jax._method.stepsize import StepControl
 from tbb_jax._result import History, Result, Status
+
+# With `tol` left out, a residual passes within this many times what rounding x causes.
+_NOISE_MARGIN = 2.0
+# A run that has stalled passes within this many.
+_STALLED_MARGIN = 32.0
+
+
+class Method(NamedTuple):
+    """All that stays the same during a run."""
+
+    product: Callable[[Tree], Tree]
+    b: Tree
+    geometry: Geometry
+    control: StepControl
+    budget: Budget
+
+    def gradient(self, x: Tree) -> Tree:
+        return jax.tree.map(jnp.subtract, self.product(x), self.b)
 
 
 class Best(NamedTuple):
@@ -30,18 +49,14 @@ class State(NamedTuple):
     point: Point
     stepsize: jax.Array
     rule_state: Any
-    best: Best
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
+    best: Best
+    scale: jax.Array  # The greater of ‖g₀‖ and ‖b‖.
+    threshold: jax.Array
+    noise: jax.Array  # What rounding x does to the residual, once that is measured.
     history: History | None
-
-
-class Audit(NamedTuple):
-    """What one more product says of a suspect pair."""
-
-    cauchy: jax.Array  # The exact minimiser along the step. Not positive if A is not.
-    noisy: jax.Array  # Whether y was mostly rounding error.
 
 
 def value_at(x: Tree, grad: Tree, b: Tree) -> jax.Array:
@@ -49,108 +64,150 @@ def value_at(x: Tree, grad: Tree, b: Tree) -> jax.Array:
     return tree.dot(x, tree.sub(grad, b)) / 2
 
 
-def iterate_quadratic(
-    product: Callable[[Tree], Tree],
-    b: Tree,
-    x0: Tree,
-    geometry: Geometry,
-    control: StepControl,
-    budget: run.Budget,
-) -> run.Outcome:
-    def gradient(x: Tree) -> Tree:
-        return jax.tree.map(jnp.subtract, product(x), b)
-
-    def cauchy(point: Point) -> tuple[jax.Array, Tree]:
-        """g·d / d·Ad, and the A·d/‖d‖ that it cost."""
-        direction, length = geometry.direction(point)
-        d = tree.cast_like(tree.scale(1 / length, direction), direction)
-        image = product(d)
-        gd, curvature = tree.dots((tree.scale(1 / length, point.grad), d), (d, image))
-        return jnp.where(curvature <= 0, -1, gd / curvature), image
-
-    def audit(old: Point, stepsize: jax.Array, new_grad: Tree) -> Audit:
-        exact, image = cauchy(old)
-        true_y = tree.scale(-stepsize * geometry.direction(old)[1], image)
-        error = tree.sub(tree.sub(new_grad, old.grad), true_y)
-        return Audit(exact, noisy=tree.norm(error) > tree.norm(true_y) / 4)
-
-    start = geometry.point(x0, gradient(x0))
-    threshold = budget.threshold(start.grad_norm)
-    # Rounding can explain a standstill only below this, for condition numbers up to about 1e7.
-    eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(b))
-    noise_ceiling = 1e7 * eps * jnp.maximum(start.grad_norm, tree.norm(b))
-
-    def step(state: State) -> State:
-        running = state.status == run.RUNNING
-        old, stepsize = state.point, jnp.where(running, state.stepsize, 0)
-        x = geometry.trial(old, stepsize, stepsize)
-        new, _, pair = geometry.move(old, stepsize, x, gradient(x))
-        new = new._replace(grad_norm=jnp.where(running, new.grad_norm, old.grad_norm))
-        num_steps = state.num_steps + running.astype(jnp.int32)
-        record = running & (new.grad_norm < state.best.grad_norm)
-        best = tree.where(record, Best(x, new.grad_norm, num_steps), state.best)
-        status = run.first_status(
-            (~jnp.isfinite(new.grad_norm), Status.NON_FINITE),
-            (new.grad_norm <= threshold, Status.CONVERGED),
-            (~geometry.descends(new), Status.NOT_POSITIVE_DEFINITE),
-            status=state.status,
-        )
-
-        # s·y ≤ 0 comes from an indefinite matrix or from rounding, and a long wait for a record
-        # from bad conditioning or from rounding. Only a real product tells which.
-        uphill = pair.sy <= 0
-        overdue = num_steps - best.step > 100 + best.step // 2
-        probe = overdue & (best.grad_norm <= noise_ceiling) & (num_steps % 16 == 0)
-        audited = (status == run.RUNNING) & (uphill | probe)
-        verdict = lax.cond(
-            over_lanes(audited),
-            lambda: audit(old, stepsize, new.grad),
-            lambda: Audit(stepsize, audited),
-        )
-        status = run.first_status(
-            (audited & (verdict.cauchy < 0), Status.NOT_POSITIVE_DEFINITE),
-            (audited & overdue & verdict.noisy, Status.STALLED),
-            (budget.is_spent(num_steps), Status.MAX_STEPS),
-            status=status,
-        )
-
-        length = geometry.direction(new)[1]
-        stepsize, rule_state = control.next(pair, num_steps, length, stepsize, state.rule_state)
-        stepsize = jnp.where(audited & uphill, verdict.cauchy, stepsize)
-        products = state.num_evaluations + running.astype(jnp.int32) + audited.astype(jnp.int32)
-        history = state.history
-        if history is not None:
-            entry = History(value_at(x, new.grad, b), new.grad_norm, stepsize, products)
-            history = monitor.record(history, num_steps, entry, running)
-        return State(new, stepsize, rule_state, best, num_steps, products, status, history)
-
+def start(method: Method, x0: Tree) -> State:
+    _, b, geometry, control, budget = method
+    point, zero = geometry.point(x0, method.gradient(x0)), jnp.int32(0)
     if isinstance(control.initial_stepsize, str) and control.initial_stepsize == "cauchy":
-        stepsize, products = cauchy(start)[0], jnp.int32(2)
+        stepsize, products = _cauchy(method, point)[0], jnp.int32(2)
     else:
-        stepsize, products = control.first(geometry.direction(start)[0]), jnp.int32(1)
-    zero = jnp.int32(0)
-    status = run.first_status(
-        (~jnp.isfinite(start.grad_norm), Status.NON_FINITE),
-        (start.grad_norm <= threshold, Status.CONVERGED),
-        (~geometry.descends(start) | (stepsize < 0), Status.NOT_POSITIVE_DEFINITE),
+        stepsize, products = control.first(geometry.direction(point)[0]), jnp.int32(1)
+    # From zero ‖g₀‖ is ‖b‖, so a warm start is held to what a cold one would have reached.
+    scale = jnp.maximum(point.grad_norm, tree.norm(b))
+    threshold = budget.threshold(scale if budget.lenient else point.grad_norm)
+    status = first_status(
+        (~jnp.isfinite(point.grad_norm), Status.NON_FINITE),
+        (point.grad_norm <= threshold, Status.CONVERGED),
+        (geometry.ascends(point) | (stepsize < 0), Status.NOT_POSITIVE_DEFINITE),
         (budget.is_spent(zero), Status.MAX_STEPS),
     )
-    stepsize = jnp.where(start.grad_norm == 0, 0, stepsize)
-    history = None
-    if budget.history_length is not None:
-        first = History(value_at(x0, start.grad, b), start.grad_norm, stepsize, products)
-        history = monitor.start_history(first, budget.history_length)
-    rule_state, best = control.rule.init(stepsize.dtype), Best(x0, start.grad_norm, zero)
+    stepsize = jnp.where(point.grad_norm == 0, 0, stepsize)
+    entry = History(value_at(x0, point.grad, b), point.grad_norm, stepsize, products)
+    return State(
+        point=point,
+        stepsize=stepsize,
+        rule_state=control.rule.init(stepsize.dtype),
+        num_steps=zero,
+        num_evaluations=products,
+        status=status,
+        best=Best(x0, point.grad_norm, zero),
+        scale=scale,
+        threshold=threshold,
+        noise=jnp.zeros_like(scale),
+        history=history.start(entry, budget.history_length),
+    )
 
-    state = State(start, stepsize, rule_state, best, zero, products, status, history)
-    state = run.iterate(step, state, budget)
-    point, status = run.settle(
-        state.point, state.best.x, state.status, threshold, gradient, geometry
+
+def trip(method: Method, state: State, active: jax.Array) -> State:
+    _, b, geometry, control, budget = method
+    old, stepsize = state.point, jnp.where(active, state.stepsize, 0)
+    x = geometry.trial(old, stepsize, stepsize)
+    new, _, pair, *_ = geometry.move(old, stepsize, x, method.gradient(x))
+    new = new._replace(grad_norm=jnp.where(active, new.grad_norm, old.grad_norm))
+    k = state.num_steps + active.astype(jnp.int32)
+    record = active & (new.grad_norm < state.best.grad_norm)
+    state = state._replace(
+        point=new,
+        num_steps=k,
+        num_evaluations=state.num_evaluations + active.astype(jnp.int32),
+        best=tree.where(record, Best(x, new.grad_norm, k), state.best),
+        status=first_status(
+            (~jnp.isfinite(new.grad_norm), Status.NON_FINITE),
+            (new.grad_norm <= state.threshold, Status.CONVERGED),
+            (geometry.ascends(new), Status.NOT_POSITIVE_DEFINITE),
+            status=state.status,
+        ),
+    )
+    if budget.lenient and not tree.is_double(b):
+        state = _measure_noise(method, state)
+
+    proposed, rule_state = control.next(pair, k, geometry.length(new), stepsize, state.rule_state)
+    state = _audit(method, state._replace(stepsize=proposed), old, stepsize, uphill=pair.sy <= 0)
+    entry = History(value_at(x, new.grad, b), new.grad_norm, state.stepsize, state.num_evaluations)
+    return state._replace(
+        rule_state=rule_state,
+        status=first_status((budget.is_spent(k), Status.MAX_STEPS), status=state.status),
+        history=history.record(state.history, k, entry, active),
+    )
+
+
+def _cauchy(method: Method, point: Point) -> tuple[jax.Array, Tree]:
+    """g·d / d·Ad, which is −1 if d·Ad is not positive, and the A·d/‖d‖ that it cost."""
+    direction, length = method.geometry.direction(point)
+    d = tree.cast_like(tree.scale(1 / unit_of(length), direction), direction)
+    image = method.product(d)
+    gd, curvature = tree.dots((tree.scale(1 / unit_of(length), point.grad), d), (d, image))
+    return jnp.where(curvature <= 0, -1, gd / jnp.where(curvature <= 0, 1, curvature)), image
+
+
+def _audit(
+    method: Method, state: State, old: Point, stepsize: jax.Array, uphill: jax.Array
+) -> State:
+    """s·y ≤ 0 comes from an indefinite matrix or from rounding, and a long wait for a record from
+    bad conditioning or from rounding. Only a real product tells which."""
+    k, best = state.num_steps, state.best
+    overdue = k - best.step > 100 + best.step // 2
+    # Rounding can explain a standstill only below this, for condition numbers up to about 1e7.
+    ceiling = 1e7 * tree.eps(method.b) * state.scale
+    probe = overdue & (best.grad_norm <= ceiling) & (k % 16 == 0)
+    audited = (state.status == RUNNING) & (uphill | probe)
+
+    def examine() -> tuple[jax.Array, jax.Array]:
+        exact, image = _cauchy(method, old)
+        true_y = tree.scale(-stepsize * method.geometry.length(old), image)
+        error = tree.sub(tree.sub(state.point.grad, old.grad), true_y)
+        return exact, tree.norm(error) > tree.norm(true_y) / 4
+
+    exact, noisy = lax.cond(over_lanes(audited), examine, lambda: (stepsize, audited))
+    return state._replace(
+        stepsize=jnp.where(audited & uphill, exact, state.stepsize),
+        num_evaluations=state.num_evaluations + audited.astype(jnp.int32),
+        status=first_status(
+            (audited & (exact < 0), Status.NOT_POSITIVE_DEFINITE),
+            (audited & overdue & noisy, Status.STALLED),
+            status=state.status,
+        ),
+    )
+
+
+def _measure_noise(method: Method, state: State) -> State:
+    """Raise the threshold to what rounding allows, for one product whenever the steps double."""
+    k = state.num_steps
+    due = (state.status == RUNNING) & (k >= 32) & (k & (k - 1) == 0)
+
+    def measure() -> jax.Array:
+        def shake(x: jax.Array, grad: jax.Array) -> jax.Array:
+            return jnp.abs(x).astype(x.dtype) * jnp.sign(grad)
+
+        shaken = jax.tree.map(shake, state.best.x, state.point.grad)
+        return tree.eps(method.b) * tree.norm(method.product(shaken))
+
+    noise = jnp.where(due, lax.cond(over_lanes(due), measure, lambda: state.noise), state.noise)
+    return state._replace(
+        noise=noise,
+        threshold=_allowed(method, state._replace(noise=noise), _NOISE_MARGIN),
+        num_evaluations=state.num_evaluations + due.astype(jnp.int32),
+    )
+
+
+def _allowed(method: Method, state: State, margin: float) -> jax.Array:
+    # On a singular system x grows, and the noise with it. So a third of the digits must be right.
+    most = tree.eps(method.b) ** (1 / 3) * tree.norm(method.b)
+    return jnp.maximum(
+        method.budget.threshold(state.scale), jnp.minimum(margin * state.noise, most)
+    )
+
+
+def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
+    """The result, and the scale of the gradient."""
+    lenient = method.budget.lenient
+    threshold = _allowed(method, state, _STALLED_MARGIN) if lenient else state.threshold
+    point, status = driver.final_point(
+        state.point, state.best, state.status, threshold, method.gradient
     )
     failed = state.status != Status.CONVERGED.value
-    result = Result(
+    return Result(
         x=point.x,
-        value=value_at(point.x, point.grad, b),
+        value=value_at(point.x, point.grad, method.b),
         grad=point.grad,
         grad_norm=point.grad_norm,
         aux=None,
@@ -158,5 +215,4 @@ def iterate_quadratic(
         num_steps=state.num_steps,
         num_evaluations=state.num_evaluations + failed.astype(jnp.int32),
         history=state.history,
-    )
-    return run.Outcome(result, start.grad_norm)
+    ), state.scale

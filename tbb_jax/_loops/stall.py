@@ -12,7 +12,7 @@ from tbb_jax._method import acceptance
 _CREEP = 1e-5
 
 
-class Progress(NamedTuple):
+class Stall(NamedTuple):
     """The last step that clearly lowered the reference value, or set a record gradient norm.
 
     In exact arithmetic the reference value falls at least every `memory` steps, however slow or
@@ -26,19 +26,24 @@ class Progress(NamedTuple):
 
     def update(
         self, step: jax.Array, reference: jax.Array, grad_norm: jax.Array, first_value: jax.Array
-    ) -> "Progress":
+    ) -> "Stall":
         steepness = (grad_norm / self.greatest_norm).astype(reference.dtype) ** 2
         creep = _CREEP * steepness * (first_value - reference)
         lower = reference < self.reference - jnp.maximum(acceptance.rounding(reference), creep)
-        return Progress(
+        return Stall(
             jnp.where(lower | (grad_norm < self.least_norm), step, self.step),
             jnp.where(lower, reference, self.reference),
             jnp.minimum(grad_norm, self.least_norm),
             jnp.maximum(grad_norm, self.greatest_norm),
         )
 
+    def is_idle(self, step: jax.Array, memory: int) -> jax.Array:
+        """True at every fourth step of a wait that is long enough to be worth an audit."""
+        wait = step - self.step
+        return (wait > memory + (self.step >> 5)) & (wait & 3 == 0)
+
     def has_stalled(self, step: jax.Array, memory: int) -> jax.Array:
         # Long runs are badly conditioned, and their gradient norms set records more rarely. That
         # is no excuse where the gradient has never changed its length.
-        patience = jnp.where(self.least_norm < self.greatest_norm, self.step // 2, 0)
+        patience = jnp.where(self.least_norm < self.greatest_norm, self.step >> 1, 0)
         return step - self.step > memory + 20 + patience

@@ -8,6 +8,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
+from tbb_jax._jax import tree
+from tbb_jax._method.pair import Pair
 
 
 class Search(NamedTuple):
@@ -27,6 +29,22 @@ class Search(NamedTuple):
 
     def shorten(self, stepsize: jax.Array) -> jax.Array:
         return jnp.asarray(self.decrease_factor, stepsize.dtype) * stepsize
+
+
+def parabola_minimiser(rise: jax.Array, slope: jax.Array) -> jax.Array:
+    """Where along a step, from 0 to 1, the parabola with this slope g·s and rise of f is least."""
+    return tree.divide(-slope / 2, rise.astype(slope.dtype) - slope)
+
+
+def leap(rise: jax.Array, slope: jax.Array, pair: Pair) -> jax.Array:
+    """The minimiser along a step that was far too long, if f is a parabola there. Otherwise 1.
+
+    Near the answer a first step of length 1 is, and halving it would cost more than a cold start.
+    """
+    by_value = parabola_minimiser(rise, slope)
+    by_gradient = tree.divide(-slope, pair.sy * pair.size)
+    agree = jnp.abs(by_value - by_gradient) < 0.1 * by_gradient
+    return jnp.where(agree & (by_gradient < 1 / 16), by_gradient, 1)
 
 
 def search(slope_rtol: ArrayLike, decrease_factor: ArrayLike) -> Search:

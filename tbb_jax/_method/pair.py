@@ -39,6 +39,11 @@ class Pair(NamedTuple):
         """b, the rough length of y."""
         return jnp.sqrt(self.size) / jnp.sqrt(self.ratio)
 
+    @property
+    def reach(self) -> jax.Array:
+        """‖s‖/‖y‖, the inverse of a curvature that was met. Infinite if none was."""
+        return self.ratio * jnp.sqrt(tree.divide(self.ss, self.yy, jnp.inf))
+
     def secant(self, k: jax.Array) -> Secant:
         """The true products, times a power of two only where they would be out of range."""
         limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 5 // 8)

@@ -9,9 +9,11 @@ from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
 from tbb_jax._jax import tree
+from tbb_jax._jax.tracing import is_traced
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method.pair import Pair
-from tbb_jax.rules import Rule, Secant
+from tbb_jax.rules import PAPER, Rule, Secant
+from tbb_jax.rules._adaptive import ABB_MIN_REFRESHED
 from tbb_jax.rules._names import as_rule
 
 
@@ -43,11 +45,17 @@ UPHILL_STEPS: dict[str, Callable[[Pair, jax.Array, jax.Array], jax.Array]] = {
 class StepControl(NamedTuple):
     """A rule with its safeguards: lines 8 to 10 of the paper's Algorithm 2."""
 
-    rule: Rule
+    rule: Any  # A `Rule`, or None until `for_precision`.
     initial_stepsize: ArrayLike | str
     uphill: str
     min_stepsize: ArrayLike
     max_stepsize: ArrayLike
+
+    def for_precision(self, x: Tree) -> "StepControl":
+        """With the default rule for these variables, if none was given."""
+        if self.rule is not None:
+            return self
+        return self._replace(rule=PAPER["abb_min"] if tree.is_double(x) else ABB_MIN_REFRESHED)
 
     def first(self, direction: Tree) -> jax.Array:
         if isinstance(self.initial_stepsize, str):
@@ -81,7 +89,7 @@ class StepControl(NamedTuple):
 
 
 def step_control(
-    rule: Rule | str,
+    rule: Rule | str | None,
     initial_stepsize: ArrayLike | str,
     uphill: str,
     min_stepsize: ArrayLike,
@@ -95,7 +103,9 @@ def step_control(
         initial_stepsize = checks.real("initial_stepsize", initial_stepsize, "(0, inf)")
     lower = checks.real("min_stepsize", min_stepsize, "[0, inf)")
     upper = checks.real("max_stepsize", max_stepsize, "(0, inf]")
-    if not checks.is_traced(lower, upper) and float(lower) > float(upper):
+    if not is_traced(lower, upper) and float(lower) > float(upper):
         raise ValueError(f"min_stepsize must not exceed max_stepsize, got {lower} and {upper}")
     uphill = checks.choice("uphill", uphill, UPHILL_STEPS)
-    return StepControl(as_rule(rule), initial_stepsize, uphill, lower, upper)
+    return StepControl(
+        None if rule is None else as_rule(rule), initial_stepsize, uphill, lower, upper
+    )

@@ -10,6 +10,9 @@ import optax
 
 from tbb_jax._jax.tree import Tree
 
+# Other links of a chain take these, so they are no part of a batch.
+_OF_OPTAX = {"value", "grad", "value_fn", "grad_fn", "obj_fn"}
+
 
 def require_params(name: str, params: Tree) -> None:
     if params is None:
@@ -32,8 +35,13 @@ def bind(name: str, value_fn: Callable[..., Any], extra_args: dict, params: Tree
         wanted = list(inspect.signature(value_fn).parameters.values())[1:]
     except ValueError:  # Some built-in functions have no signature.
         wanted = []
-    if not any(argument.kind is argument.VAR_KEYWORD for argument in wanted):
-        extra_args = {a.name: extra_args[a.name] for a in wanted if a.name in extra_args}
+    named = {argument.name for argument in wanted}
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in wanted)
+    extra_args = {
+        key: argument
+        for key, argument in extra_args.items()
+        if key in named or (takes_any and key not in _OF_OPTAX)
+    }
 
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
@@ -44,3 +52,10 @@ def bind(name: str, value_fn: Callable[..., Any], extra_args: dict, params: Tree
             "or optax.partition; chain it outside them, or pass only the parameters to be trained"
         )
     return functools.partial(value_fn, **extra_args)
+
+
+def loss(name: str, value_fn: Any, extra_args: dict, params: Tree) -> Callable:
+    """The loss on the current batch, for a transformation that needs nothing else."""
+    require_params(name, params)
+    require(name, value_fn=value_fn)
+    return bind(name, value_fn, extra_args, params)

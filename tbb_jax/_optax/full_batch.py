@@ -8,12 +8,13 @@ import optax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._jax import tree
+from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method.growth import cap_growth, is_rounding, relax_record
 from tbb_jax._method.pair import Pair
 from tbb_jax._method.stepsize import step_control
 from tbb_jax._optax import arguments
+from tbb_jax._optax.pairs import scale_by_pairs
 from tbb_jax.rules import Rule
 
 
@@ -40,7 +41,7 @@ class ScaleByTbbState(NamedTuple):
 
 
 def scale_by_tbb(
-    rule: Rule | str = "abb_min",
+    rule: Rule | str | None = None,
     *,
     initial_stepsize: ArrayLike | str = "inverse_norm",
     uphill: str = "geometric",
@@ -58,7 +59,8 @@ def scale_by_tbb(
     `stochastic_tbb`. For complex parameters, pass the conjugate of `jax.grad`.
 
     Args:
-        rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
+        rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own. The default is
+            "abb_min", which below float64 takes the long step at every eighth step too.
         initial_stepsize: A number, "inverse_norm" (1/‖g₀‖₂) or "inverse_max" (1/‖g₀‖∞).
         uphill: The step where s·y ≤ 0, as in `minimize`. Where s or y is zero the step is kept.
         min_stepsize: The least β.
@@ -77,15 +79,17 @@ def scale_by_tbb(
 
     def init(params: Tree) -> ScaleByTbbState:
         dtype = tree.scalar_dtype(params)
-        return ScaleByTbbState(
+        rule = control.for_precision(params).rule
+        state = ScaleByTbbState(
             count=jnp.zeros((), jnp.int32),
             params=tree.zeros_like(params),
             updates=tree.zeros_like(params),
             updates_norm=jnp.zeros((), dtype),
             stepsize=jnp.zeros((), dtype),
             longest_step=jnp.zeros((), dtype),
-            rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
+            rule_state=jax.tree.map(jnp.array, rule.init(dtype)),
         )
+        return tracing.vary(state, tracing.varying_axes(params))
 
     def update(
         updates: Tree, state: ScaleByTbbState, params: Tree = None, **extra_args: Any
@@ -97,7 +101,7 @@ def scale_by_tbb(
         # A y of mere rounding errors shows no curvature, whatever the sign of s·y.
         flat = is_rounding(jnp.sqrt(pair.yy) * pair.y_unit, length)
         pair = pair._replace(sy=jnp.where(flat, 0, pair.sy))
-        stepsize, rule_state = control.next(
+        stepsize, rule_state = control.for_precision(params).next(
             pair, state.count, length, state.stepsize, state.rule_state
         )
         started = state.longest_step > 0
@@ -124,9 +128,10 @@ def scale_by_tbb(
 
 
 def tbb(
-    rule: Rule | str = "abb_min",
+    rule: Rule | str | None = None,
     *,
     linesearch: optax.GradientTransformation | None = None,
+    pairs: int = False,  # As 0, `inject_hyperparams` would trace it and add it to stored states.
     initial_stepsize: ArrayLike | str = "inverse_norm",
     uphill: str = "geometric",
     min_stepsize: ArrayLike = 1e-30,
@@ -139,6 +144,9 @@ def tbb(
     `scale_by_tbb`. It needs the same objective at every step. With `initial_stepsize=1.0,
     max_growth=inf` it is the paper's Algorithm 1. Adding `uphill="raydan"` and
     `linesearch=scale_by_nonmonotone_linesearch()` makes it Algorithm 2.
+
+    With `pairs`, the direction is that of `minimize(pairs=...)` and the default rule is "bb2". That
+    needs a search, and `uphill` and `max_growth` have no part.
 
     >>> def loss(x):
     ...     return jnp.sum(jnp.array([1.0, 10.0]) * (x - 3) ** 2)
@@ -155,12 +163,21 @@ def tbb(
             "linesearch must be None or a transformation such as "
             f"scale_by_nonmonotone_linesearch(), got {linesearch!r}"
         )
-    scaler = scale_by_tbb(
-        rule,
-        initial_stepsize=initial_stepsize,
-        uphill=uphill,
-        min_stepsize=min_stepsize,
-        max_stepsize=max_stepsize,
-        max_growth=max_growth,
-    )
+    if checks.integer('pairs (in inject_hyperparams, static_args="pairs")', pairs, least=0) == 0:
+        scaler = scale_by_tbb(
+            rule,
+            initial_stepsize=initial_stepsize,
+            uphill=uphill,
+            min_stepsize=min_stepsize,
+            max_stepsize=max_stepsize,
+            max_growth=max_growth,
+        )
+    elif linesearch is None:
+        raise ValueError(
+            "pairs need a line search, since a corrected step can be far too long; "
+            "pass linesearch=scale_by_nonmonotone_linesearch()"
+        )
+    else:
+        steps = initial_stepsize, uphill, min_stepsize, max_stepsize
+        scaler = scale_by_pairs(step_control("bb2" if rule is None else rule, *steps), pairs)
     return optax.chain(scaler, optax.scale(-1.0), linesearch or optax.identity())

@@ -10,7 +10,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._jax import tree
+from tbb_jax._jax import tracing, tree
+from tbb_jax._jax.tracing import is_traced
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method import acceptance
 from tbb_jax._optax import arguments
@@ -92,21 +93,22 @@ def scale_by_nonmonotone_linesearch(
     """
     search = acceptance.search(slope_rtol, decrease_factor)
     # `optax.inject_hyperparams` calls this again in every update, with the integers traced.
-    if not checks.is_traced(memory):
+    if not is_traced(memory):
         checks.integer("memory", memory, least=1)
-    if not checks.is_traced(max_backtracking_steps):
+    if not is_traced(max_backtracking_steps):
         checks.integer("max_backtracking_steps", max_backtracking_steps, least=0)
 
     def init(params: Tree) -> ScaleByNonmonotoneLinesearchState:
         dtype = tree.scalar_dtype(params)
         window = checks.integer('memory (in inject_hyperparams, static_args="memory")', memory, 1)
-        return ScaleByNonmonotoneLinesearchState(
+        state = ScaleByNonmonotoneLinesearchState(
             learning_rate=jnp.ones((), dtype),
             value=jnp.full((), jnp.inf, dtype),
             grad=tree.zeros_like(params),
             info=NonmonotoneLinesearchInfo(jnp.zeros((), jnp.int32), jnp.zeros((), bool)),
             recent_values=jnp.full(window, -jnp.inf, dtype),
         )
+        return tracing.vary(state, tracing.varying_axes(params))
 
     def update(
         updates: Tree,
@@ -120,6 +122,8 @@ def scale_by_nonmonotone_linesearch(
     ) -> tuple[Tree, ScaleByNonmonotoneLinesearchState]:
         arguments.require_params(_NAME, params)
         arguments.require(_NAME, value=value, grad=grad, value_fn=value_fn)
+        # Under shard_map, a gradient by parameters that do not vary would be summed over devices.
+        params = tracing.vary(params, tracing.varying_axes(value))
         evaluate = jax.value_and_grad(arguments.bind(_NAME, value_fn, extra_args, params))
         value, grad = tree.cast_like((value, grad), (state.value, state.grad))
         remembered = acceptance.remember(state.recent_values, value)
@@ -142,6 +146,7 @@ def scale_by_nonmonotone_linesearch(
 
         descends = (slope <= 0) & jnp.isfinite(value) & tree.all_finite(updates)
         start = _Trial(jnp.ones_like(value), value, grad, jnp.int32(0), jnp.array(False), ~descends)
+        start = tracing.vary(start, tracing.varying_axes(start, updates, params, state))
         last = _while(lambda trial: ~(trial.accepted | trial.hopeless), try_next, start)
         fraction, value, grad, updates = tree.where(
             last.accepted,
@@ -160,7 +165,7 @@ def _while(
     unfinished: Callable[[_Trial], jax.Array], step: Callable[[_Trial], _Trial], trial: _Trial
 ) -> _Trial:
     """`lax.while_loop`, but in Python outside `jit`, where that would compile on every call."""
-    while not checks.is_traced(go_on := unfinished(trial)):
+    while not is_traced(go_on := unfinished(trial)):
         if not go_on:
             return trial
         trial = step(trial)

@@ -1,6 +1,7 @@
 """Harmonic stepsizes for minibatches. This goes beyond the paper, and has no convergence proof."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,11 @@ import optax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax._jax import tree
+from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method.growth import cap_growth
 from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import step_control
+from tbb_jax._method.stepsize import StepControl, step_control
 from tbb_jax._optax import arguments
 from tbb_jax.rules import Rule
 
@@ -59,13 +60,13 @@ class Trend(NamedTuple):
         )
         return tree.where(tree.all_finite(trend), trend, self)
 
-    def temper(self, stepsize: jax.Array) -> jax.Array:
+    def temper(self, stepsize: jax.Array, most: float) -> jax.Array:
         """Noise holds the loss about β·E‖g‖²/4 too high. Keep that to twice the recent progress."""
         known = (self.samples > 1) & (self.squared_norm > 0)
         progress = self.older_loss - self.newer_loss
         affordable = 8 * progress / jnp.where(known, self.squared_norm, 1)
         least = stepsize / jnp.sqrt(1 + self.samples / 10)
-        return jnp.where(known, jnp.clip(affordable, least, _MOST * stepsize), stepsize)
+        return jnp.where(known, jnp.clip(affordable, least, most * stepsize), stepsize)
 
 
 class StochasticTbbState(NamedTuple):
@@ -132,17 +133,7 @@ def stochastic_tbb(
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")
 
     def init(params: Tree) -> StochasticTbbState:
-        dtype = tree.scalar_dtype(params)
-        return StochasticTbbState(
-            count=jnp.zeros((), jnp.int32),
-            params=tree.zeros_like(params),
-            stepsize=jnp.zeros((), dtype),
-            rule_stepsize=jnp.zeros((), dtype),
-            longest_step=jnp.zeros((), dtype),
-            curvature=Curvature(*(jnp.zeros((), dtype) for _ in Curvature._fields)),
-            trend=Trend(*(jnp.zeros((), dtype) for _ in Trend._fields)),
-            rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
-        )
+        return tracing.vary(first_state(control, params), tracing.varying_axes(params))
 
     def update(
         updates: Tree,
@@ -153,36 +144,70 @@ def stochastic_tbb(
         grad: Tree = None,
         **extra_args: Any,
     ) -> tuple[Tree, StochasticTbbState]:
-        arguments.require_params("stochastic_tbb", params)
-        arguments.require("stochastic_tbb", value_fn=value_fn)
-        loss = arguments.bind("stochastic_tbb", value_fn, extra_args, params)
-        dtype, started = state.stepsize.dtype, state.longest_step > 0
+        loss = arguments.loss("stochastic_tbb", value_fn, extra_args, params)
+        dtype = state.stepsize.dtype
         direction, params = tree.cast_like((updates, params), (state.params, state.params))
-        length = tree.norm(direction)
-
-        last_params = tree.where(started, state.params, params)
-        last_loss, last_grad = jax.value_and_grad(loss)(last_params)
-        grad = tree.cast_like(jax.grad(loss)(params) if grad is None else grad, params)
-        pair = Pair.between(tree.sub(params, last_params), tree.conj(tree.sub(grad, last_grad)))
-        curvature = state.curvature.add(pair, jnp.asarray(decay, dtype))
-        trend = state.trend.add(last_loss.astype(dtype), length)
-
-        previous = jnp.where(started, state.rule_stepsize, control.first(direction))
-        rule_stepsize, rule_state = control.next(
-            curvature.pair(), state.count, length, previous, state.rule_state
+        grad = jax.grad(loss)(params) if grad is None else grad
+        s, y, last_loss = same_batch_pair(loss, state, params, grad)
+        state = state._replace(
+            curvature=state.curvature.add(Pair.between(s, y), jnp.asarray(decay, dtype)),
+            trend=state.trend.add(last_loss.astype(dtype), tree.norm(direction)),
         )
-        stepsize, longest_step = cap_growth(
-            trend.temper(rule_stepsize), length, state.longest_step, max_growth
-        )
-        return tree.cast_like(tree.scale(-stepsize, direction), updates), StochasticTbbState(
-            count=optax.safe_increment(state.count),
-            params=jax.tree.map(jnp.copy, params),
-            stepsize=stepsize,
-            rule_stepsize=rule_stepsize,
-            longest_step=longest_step,
-            curvature=curvature,
-            trend=trend,
-            rule_state=rule_state,
-        )
+        state = choose_step(control, state, params, direction, _MOST, max_growth)
+        return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+# What follows serves `adam_tbb` too, whose state begins with the same fields.
+
+
+def first_state(control: StepControl, params: Tree) -> StochasticTbbState:
+    dtype = tree.scalar_dtype(params)
+    return StochasticTbbState(
+        count=jnp.zeros((), jnp.int32),
+        params=tree.zeros_like(params),
+        stepsize=jnp.zeros((), dtype),
+        rule_stepsize=jnp.zeros((), dtype),
+        longest_step=jnp.zeros((), dtype),
+        curvature=Curvature(*(jnp.zeros((), dtype) for _ in Curvature._fields)),
+        trend=Trend(*(jnp.zeros((), dtype) for _ in Trend._fields)),
+        rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
+    )
+
+
+def same_batch_pair(
+    loss: Callable[[Tree], jax.Array], state: Any, params: Tree, grad: Tree
+) -> tuple[Tree, Tree, jax.Array]:
+    """s and y, with both gradients from this batch, and its loss at the last parameters."""
+    last_params = tree.where(state.longest_step > 0, state.params, params)
+    last_loss, last_grad = jax.value_and_grad(loss)(last_params)
+    y = tree.conj(tree.sub(tree.cast_like(grad, params), last_grad))
+    return tree.sub(params, last_params), y, last_loss
+
+
+def choose_step(
+    control: StepControl,
+    state: Any,
+    params: Tree,
+    direction: Tree,
+    most: float,
+    max_growth: ArrayLike,
+) -> Any:
+    """The state after a step along this direction, given its new averages."""
+    length = tree.norm(direction)
+    previous = jnp.where(state.longest_step > 0, state.rule_stepsize, control.first(direction))
+    rule_stepsize, rule_state = control.next(
+        state.curvature.pair(), state.count, length, previous, state.rule_state
+    )
+    stepsize, longest_step = cap_growth(
+        state.trend.temper(rule_stepsize, most), length, state.longest_step, max_growth
+    )
+    return state._replace(
+        count=optax.safe_increment(state.count),
+        params=jax.tree.map(jnp.copy, params),
+        stepsize=stepsize,
+        rule_stepsize=rule_stepsize,
+        longest_step=longest_step,
+        rule_state=rule_state,
+    )

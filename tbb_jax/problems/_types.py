@@ -1,6 +1,7 @@
 """A problem is a solver's arguments under a name."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,8 +26,15 @@ class Problem:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def solve(self, **options: Any) -> Result:
-        """Call `minimize`. These options override the problem's own."""
-        return minimize(self.fun, self.x0, self.args, **{**self.options, **options})
+        """Call `minimize`. These options override the problem's own.
+
+        Rules are compared at one gradient norm, so a `tol` that is given stands alone here, as in
+        the paper. Give `xtol` too if the run must also settle.
+        """
+        options = {**self.options, **options}
+        if options.get("tol") is not None:
+            options.setdefault("xtol", math.inf)
+        return minimize(self.fun, self.x0, self.args, **options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

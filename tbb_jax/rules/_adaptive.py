@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from tbb_jax import _checks as checks
-from tbb_jax.rules._base import Rule, pytree, static
+from tbb_jax._jax.pytrees import pytree, static
+from tbb_jax.rules._base import Rule
 from tbb_jax.rules._secant import Secant, in_precision_of
 
 
@@ -37,6 +38,25 @@ def abb_min(threshold: ArrayLike = 0.8, memory: int = 4) -> Rule:
     """
     threshold = checks.real("threshold", threshold, "[0, 1]", sweep=True)
     return AbbMin(threshold, checks.integer("memory", memory, least=0))
+
+
+@pytree
+class AbbMinRefreshed(AbbMin):
+    """`abb_min` with a long step at every eighth. It has the same state.
+
+    Below float64, rounding blurs the pairs of a badly conditioned problem. They then never look
+    aligned enough for a long step, and `abb_min` crawls on its short ones.
+    """
+
+    threshold: ArrayLike
+    memory: int = static()
+
+    def update(self, secant: Secant, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        stepsize, state = AbbMin.update(self, secant, state)
+        return jnp.where(secant.k & 7 == 0, secant.bb1, stepsize), state
+
+
+ABB_MIN_REFRESHED = AbbMinRefreshed(threshold=0.8, memory=4)
 
 
 class AbbBonState(NamedTuple):

@@ -1,15 +1,11 @@
 """What a rule is."""
 
-import dataclasses
-import inspect
-from typing import Any, Protocol, TypeVar, dataclass_transform
+from typing import Any, Protocol
 
 import jax
 from jax.typing import DTypeLike
 
 from tbb_jax.rules._secant import Secant
-
-T = TypeVar("T")
 
 
 class Rule(Protocol):
@@ -39,21 +35,6 @@ class Rule(Protocol):
 class Stateless:
     def init(self, dtype: DTypeLike) -> tuple[()]:
         return ()
-
-
-@dataclass_transform(frozen_default=True)
-def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass whose fields are leaves, unless they are marked `static()`."""
-    # JAX finds the structures of two dataclasses equal if their fields are alike, and `jit` can
-    # then run one rule's code for another. A static field with the class tells them apart.
-    cls.__annotations__ = {**inspect.get_annotations(cls), "_kind": type}
-    kind = dataclasses.field(default=cls, repr=False, metadata={"static": True})
-    cls._kind = kind  # type: ignore[attr-defined]
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
-
-
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
 
 
 def as_pytree_function(function: Any) -> jax.tree_util.Partial:

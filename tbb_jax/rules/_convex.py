@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from tbb_jax import _checks as checks
-from tbb_jax.rules._base import Rule, Stateless, as_pytree_function, pytree, static
+from tbb_jax._jax.pytrees import pytree, static
+from tbb_jax.rules._base import Rule, Stateless, as_pytree_function
 from tbb_jax.rules._names import as_rule
 from tbb_jax.rules._secant import Secant, in_precision_of
 

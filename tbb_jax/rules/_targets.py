@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
-from tbb_jax.rules._base import Rule, Stateless, as_pytree_function, pytree
+from tbb_jax._jax.pytrees import pytree
+from tbb_jax.rules._base import Rule, Stateless, as_pytree_function
 from tbb_jax.rules._secant import Secant, harmonic_stepsize, in_precision_of
 
 

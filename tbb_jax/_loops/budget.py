@@ -1,0 +1,54 @@
+"""The limits of a run, and what it reports on the way."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from tbb_jax import _checks as checks
+from tbb_jax._jax.pytrees import pytree, static
+from tbb_jax._jax.tracing import is_traced
+
+DEFAULT_TOL = 1e-6
+
+
+@pytree
+class Budget:
+    tol: ArrayLike
+    atol: ArrayLike
+    max_steps: ArrayLike
+    lenient: bool = static()  # Whether `tol` was left out, so that the precision may set it.
+    history_length: int | None = static()
+    progress: bool = static()
+    chunk_size: int | None = static()
+
+    def threshold(self, first_norm: jax.Array) -> jax.Array:
+        tol, atol = (jnp.asarray(value, first_norm.dtype) for value in (self.tol, self.atol))
+        return jnp.maximum(atol, tol * first_norm)
+
+    def is_spent(self, num_steps: jax.Array) -> jax.Array:
+        return num_steps >= jnp.asarray(self.max_steps, num_steps.dtype)
+
+
+def budget(
+    tol: ArrayLike | None,
+    atol: ArrayLike,
+    max_steps: Any,
+    history: bool,
+    progress: bool,
+    chunk_size: int | None,
+) -> Budget:
+    """Check a user's arguments and bundle them."""
+    if history or not is_traced(max_steps):
+        name = "max_steps (with history=True)" if history else "max_steps"
+        max_steps = min(checks.integer(name, max_steps, least=0), 2**31 - 1)
+    return Budget(
+        DEFAULT_TOL if tol is None else checks.real("tol", tol, "[0, inf)"),
+        checks.real("atol", atol, "[0, inf)"),
+        max_steps,
+        lenient=tol is None,
+        history_length=max_steps + 1 if history else None,
+        progress=bool(progress),
+        chunk_size=None if chunk_size is None else checks.integer("chunk_size", chunk_size, 1),
+    )

@@ -1,0 +1,89 @@
+"""When a small gradient means a minimum.
+
+‖g‖ ≤ tol·‖g₀‖ says little where g₀ is huge, so the run must also have settled. It asks too much
+where g₀ is tiny, so a warm start is held to what a cold one would have reached.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from tbb_jax._method import acceptance
+
+# Near the origin, steps are measured against this share of ‖x₀‖.
+_START_SHARE = 1e-3
+# A start is warm if the whole path is shorter than this share of ‖x‖,
+_WARM_PATH = 0.1
+# and f then falls by less than this share of itself, or a millionth of its whole fall.
+_WARM_FALL = 1e-10
+
+
+class Start(NamedTuple):
+    """What the tests are relative to."""
+
+    value: jax.Array
+    grad_norm: jax.Array
+    x_norm: jax.Array
+
+
+class Motion(NamedTuple):
+    """How much a trial changed, and how much the next step would by its curvature."""
+
+    fall: jax.Array
+    step: jax.Array
+    next_fall: jax.Array
+    next_step: jax.Array
+    x_norm: jax.Array
+
+
+def size(x_squared: jax.Array) -> jax.Array:
+    """‖x‖, or 0 where its square is out of range, so that no step is small beside it."""
+    return jnp.sqrt(jnp.where(x_squared < jnp.inf, x_squared, 0))
+
+
+def motion(
+    rise: jax.Array,
+    step: jax.Array,
+    reach: jax.Array,
+    speed: jax.Array,
+    grad_norm: jax.Array,
+    x_squared: jax.Array,
+) -> Motion:
+    """The prediction matters: after one long step from a steep start, the next is tiny."""
+    next_step = jnp.where(speed > 0, reach, 0) * speed
+    x_norm = size(x_squared)
+    return Motion(
+        jnp.abs(rise), step, (next_step * grad_norm).astype(rise.dtype), next_step, x_norm
+    )
+
+
+def is_settled(motion: Motion, value: jax.Array, start: Start, xtol: ArrayLike) -> jax.Array:
+    """Whether the last and the next fall of f are small, or the last and the next step."""
+    xtol = jnp.asarray(xtol, motion.step.dtype)
+    bounded = jnp.minimum(xtol, jnp.finfo(xtol.dtype).max)
+    least_fall = jnp.maximum(
+        bounded.astype(value.dtype) * jnp.abs(value), acceptance.rounding(value)
+    )
+    least_step = bounded * jnp.maximum(motion.x_norm, _START_SHARE * start.x_norm)
+    flat = jnp.maximum(motion.fall, motion.next_fall) <= least_fall
+    still = jnp.maximum(motion.step, motion.next_step) <= least_step
+    # One long step can land on a zero of f, as nearly as x can be written.
+    landed = motion.next_step <= 4 * jnp.finfo(xtol.dtype).eps * motion.x_norm
+    return flat | still | (landed & (value >= 0) & (value <= motion.next_fall)) | (xtol == jnp.inf)
+
+
+def is_as_good_as_cold(
+    motion: Motion,
+    value: jax.Array,
+    grad_norm: jax.Array,
+    start: Start,
+    path: jax.Array,
+    tol: ArrayLike,
+) -> jax.Array:
+    """Over a short path the gradient fell by ‖g₀‖. From afar it would have by ‖g₀‖·‖x‖/path."""
+    tol = jnp.asarray(tol, path.dtype)
+    small = grad_norm / start.grad_norm * path <= tol * _WARM_PATH * motion.x_norm
+    least_fall = jnp.maximum(_WARM_FALL * jnp.abs(value), 1e-6 * (start.value - value))
+    return small & (jnp.maximum(motion.fall, motion.next_fall) <= least_fall)

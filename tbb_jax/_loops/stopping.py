@@ -1,0 +1,96 @@
+"""When a run of Algorithm 2 ends, and with what status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._geometry.base import Geometry, Move, Point
+from tbb_jax._jax import tree
+from tbb_jax._loops import settling
+from tbb_jax._loops.audit import Audit
+from tbb_jax._loops.budget import Budget
+from tbb_jax._loops.driver import first_status
+from tbb_jax._loops.settling import Start
+from tbb_jax._loops.stall import Stall
+from tbb_jax._method.pair import Pair
+from tbb_jax._result import Status
+
+
+class Trial(NamedTuple):
+    """What one trip found."""
+
+    move: Move
+    value: jax.Array
+    rise: jax.Array  # Over the value at the last point.
+    active: jax.Array  # If the trial was neither accepted nor rejected, it was an audit's probe.
+    accepted: jax.Array
+    rejected: jax.Array
+    exhausted: jax.Array  # Whether the search can shorten the step no more.
+    unchanged: jax.Array  # Whether f and its gradient are exactly as they were.
+    finite: jax.Array
+    shorter: jax.Array  # The next stepsize, unless the trial was accepted.
+
+
+class Watch(NamedTuple):
+    start: Start
+    stall: Stall
+    path: jax.Array | None  # The length of all the steps. This and `audit` need a lenient budget.
+    audit: Audit | None
+
+
+def start(
+    budget: Budget, geometry: Geometry, point: Point, value: jax.Array
+) -> tuple[Watch, jax.Array]:
+    norm, zero = point.grad_norm, jnp.int32(0)
+    first = Start(value, norm, settling.size(tree.dot(point.x, point.x)))
+    stall = Stall(zero, value, norm, norm)
+    path, audit = (jnp.zeros_like(norm), Audit.none(norm.dtype)) if budget.lenient else (None, None)
+    return Watch(first, stall, path, audit), first_status(
+        (~jnp.isfinite(value) | ~jnp.isfinite(norm), Status.NON_FINITE),
+        (norm <= budget.threshold(norm), Status.CONVERGED),
+        (geometry.ascends(point), Status.NOT_POSITIVE_DEFINITE),
+        (budget.is_spent(zero), Status.MAX_STEPS),
+    )
+
+
+def update(method: Any, state: Any, trial: Trial, pair: Pair) -> tuple[Watch, jax.Array]:
+    """The watch and the status, given the state of `descent` after a trial."""
+    budget, point, k, value = method.budget, state.point, state.num_steps, state.recent_values[-1]
+    first, stall, path, audit = state.watch
+    stall = stall.update(k, state.recent_values.max(), point.grad_norm, first.value)
+    stuck = trial.exhausted | stall.has_stalled(k, method.memory)
+    small = point.grad_norm <= budget.threshold(first.grad_norm)
+
+    speed, step = method.geometry.speed(point), jnp.where(trial.accepted, trial.move.step_norm, 0)
+    rise = jnp.where(trial.accepted, trial.rise, 0)
+    motion = settling.motion(rise, step, pair.reach, speed, point.grad_norm, trial.move.x_squared)
+    settled = settling.is_settled(
+        motion, value, first, budget.tol if method.xtol is None else method.xtol
+    )
+    converged = small
+    if method.xtol is not None:
+        converged = small & (trial.accepted & settled | stuck)
+        converged |= point.grad_norm <= jnp.asarray(budget.atol, point.grad_norm.dtype)
+
+    if audit is not None and path is not None:
+        path += step
+        if method.xtol is not None:
+            warm = settling.is_as_good_as_cold(
+                motion, value, point.grad_norm, first, path, budget.tol
+            )
+            converged |= trial.accepted & settled & warm
+        tried = trial.accepted | trial.rejected
+        audit, passed = audit.judge(point, trial.move.point.grad_norm, trial.active & ~tried)
+        idle = stuck | stall.is_idle(k, method.memory)
+        audit = audit.schedule(point, value, speed, motion, k, settled, idle, tried)
+        converged, stuck = converged | passed, stuck & ~audit.is_due
+
+    status = first_status(
+        (converged, Status.CONVERGED),
+        (method.geometry.ascends(point), Status.NOT_POSITIVE_DEFINITE),
+        (trial.exhausted & ~trial.finite, Status.NON_FINITE),
+        (stuck, Status.STALLED),
+        (budget.is_spent(k), Status.MAX_STEPS),
+    )
+    return Watch(first, stall, path, audit), jnp.where(trial.active, status, state.status)

@@ -1,0 +1,188 @@
+"""`Minimizer`: the parts of `minimize`, for a loop of the user's own."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from tbb_jax._derivatives.voiding import inexact_leaves, without_derivative
+from tbb_jax._inputs import vectors
+from tbb_jax._jax import staging, tracing
+from tbb_jax._jax.roles import roles
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops import descent, driver
+from tbb_jax._result import Result
+from tbb_jax._solvers import options, running
+from tbb_jax._solvers.minimize import as_result, minimize
+from tbb_jax._solvers.options import Options
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A leaf of x0 that is no array, kept out of the leaves of a state."""
+
+    value: Any
+
+
+class MinimizerState(NamedTuple):
+    """Where a run of `Minimizer` stands. It is a pytree of arrays, and a stored format.
+
+    Read it through its properties. Its two fields are described in the manual, under stored data.
+    """
+
+    descent: descent.State
+    carried: Tree
+
+    @property
+    def x(self) -> Tree:
+        """The last accepted point, which need not be the best so far."""
+        return vectors.merge(self.descent.point.x, _unwrap(self.carried))
+
+    @property
+    def value(self) -> jax.Array:
+        return self.descent.recent_values[..., -1]
+
+    @property
+    def grad(self) -> Tree:
+        return self.descent.point.grad
+
+    @property
+    def grad_norm(self) -> jax.Array:
+        return self.descent.point.grad_norm
+
+    @property
+    def num_steps(self) -> jax.Array:
+        return self.descent.num_steps
+
+    @property
+    def num_evaluations(self) -> jax.Array:
+        return self.descent.num_evaluations
+
+    @property
+    def done(self) -> jax.Array:
+        """Whether the run has ended, well or not. `Minimizer.result` says which."""
+        return self.descent.status != driver.RUNNING
+
+
+class Minimizer:
+    """`minimize`, one step at a time. It takes the same keyword arguments, and the same steps.
+
+    Every method is pure, works under `jit`, `vmap` and `scan`, and compiles once when it is called
+    eagerly. Give each the same `args`: a state holds values and gradients of the objective so far,
+    and a search judges new values against them. For a new objective, call `init(state.x, args)`.
+    Differentiate `result`. The derivative of a state is NaN.
+
+    >>> import jax.numpy as jnp
+    >>> solver = Minimizer(lambda x, centre: jnp.cosh(x - centre), pairs=1)
+    >>> state = solver.init(0.0, args=(3.0,))
+    >>> while not state.done:
+    ...     state = solver.step(state, args=(3.0,))
+    >>> print(f"{state.x:.3f}", solver.result(state, args=(3.0,)).success)
+    3.000 True
+    """
+
+    def __init__(self, fun: Callable[..., Any], **keywords: Any) -> None:
+        defaults = inspect.getfullargspec(minimize).kwonlydefaults or {}
+        if unknown := keywords.keys() - defaults.keys():
+            raise TypeError(
+                f"Minimizer got the unknown option {min(unknown)!r}; x0 and args go to its "
+                f"methods, and its options are {', '.join(defaults)}"
+            )
+        self._options, self._functions = options.check(fun, defaults | keywords)
+        self._bounds = keywords.get("bounds")
+
+    def init(self, x0: Tree, args: tuple[Any, ...] = ()) -> MinimizerState:
+        """The state at x0, for one evaluation."""
+        x, carried = vectors.split(x0)
+        box = options.check_problem(self._options, self._bounds, x, args)
+        return MinimizerState(self._call(_init, box, x, carried, args), _wrap(carried))
+
+    def step(self, state: MinimizerState, args: tuple[Any, ...] = ()) -> MinimizerState:
+        """Try points until one is accepted or the run ends. An ended state stays as it is."""
+        return state._replace(descent=self._continue(_step, state, args))
+
+    def run(self, state: MinimizerState, args: tuple[Any, ...] = ()) -> MinimizerState:
+        """Step until the run ends."""
+        return state._replace(descent=self._continue(_run, state, args))
+
+    def result(self, state: MinimizerState, args: tuple[Any, ...] = ()) -> Result:
+        """What `minimize` returns. Before the end, that is the best point and `MAX_STEPS`."""
+        result = self._continue(_result, state, args)
+        return dataclasses.replace(result, x=vectors.merge(result.x, _unwrap(state.carried)))
+
+    def _continue(self, function: Callable, state: MinimizerState, args: tuple) -> Any:
+        if not isinstance(state, MinimizerState):
+            raise TypeError(f"state must come from Minimizer.init, got {type(state).__name__}")
+        x = state.descent.point.x
+        box = options.check_problem(self._options, self._bounds, x, args, warn=False)
+        return self._call(function, box, state.descent, _unwrap(state.carried), args)
+
+    def _call(self, function: Callable, box: Any, subject: Any, carried: Tree, args: tuple) -> Any:
+        ours, theirs = (self._options, box, subject), (self._functions, carried, args)
+        return staging.call_compiled(function, ours, theirs)
+
+
+def _wrap(carried: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(carried)
+    return structure.unflatten(
+        leaf if staging.is_numeric(leaf) and not role.is_static(leaf) else Static(leaf)
+        for leaf, role in zip(leaves, roles(carried), strict=True)
+    )
+
+
+def _unwrap(carried: Tree) -> Tree:
+    def is_static(node: Any) -> bool:
+        return isinstance(node, Static)
+
+    return jax.tree.map(lambda n: n.value if is_static(n) else n, carried, is_leaf=is_static)
+
+
+def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
+    x, method, _ = options.trace(settings, box, x, *theirs)
+
+    def start() -> descent.State:
+        state = descent.start(method, method.geometry.enter(x))
+        return tracing.vary(state, tracing.varying_axes(state))
+
+    return _voided(running.run(start, method.budget), (x, method))
+
+
+def _advance(
+    one_step: bool, settings: Options, box: Any, state: descent.State, *theirs: Any
+) -> descent.State:
+    _, method, _ = options.trace(settings, box, state.point.x, *theirs)
+    _check_belongs(state, method)
+    trip, until = functools.partial(descent.trip, method), state.num_steps + 1 if one_step else None
+    new = running.run(
+        lambda: driver.iterate(trip, state, method.budget.progress, until), method.budget
+    )
+    return _voided(new, (state.point.x, method))
+
+
+_step, _run = functools.partial(_advance, True), functools.partial(_advance, False)
+
+
+def _result(settings: Options, box: Any, state: descent.State, *theirs: Any) -> Result:
+    traced = options.trace(settings, box, state.point.x, *theirs)
+    _check_belongs(state, traced.method)
+    return as_result(traced, lambda: descent.finish(traced.method, state), knobs=())
+
+
+def _check_belongs(state: descent.State, method: descent.Method) -> None:
+    fresh = jax.eval_shape(functools.partial(descent.start, method), state.point.x)
+    if vectors.shapes(fresh) != vectors.shapes(state):
+        raise ValueError(
+            "this state comes from a Minimizer with other options, or from a batch; continue it "
+            "with the options that made it, under vmap for a batch, or call init(state.x, args)"
+        )
+
+
+def _voided(state: descent.State, inputs: Any) -> descent.State:
+    visible = state.point.x, state.point.grad, state.point.grad_norm, state.recent_values
+    x, grad, norm, values = without_derivative(visible, inexact_leaves(inputs))
+    point = state.point._replace(x=x, grad=grad, grad_norm=norm)
+    return state._replace(point=point, recent_values=values)

@@ -1,0 +1,15 @@
+"""What goes around every loop: the batching rule, and no derivative through the steps."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from tbb_jax._derivatives.voiding import stop_gradient
+from tbb_jax._jax import batching, tracing
+from tbb_jax._loops.budget import Budget
+
+T = TypeVar("T")
+
+
+def run(loop: Callable[[], T], budget: Budget) -> T:
+    hoisted = stop_gradient(tracing.hoist(loop))
+    return stop_gradient(batching.call_with_rule(hoisted, budget.chunk_size))
