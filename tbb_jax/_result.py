@@ -28,8 +28,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The gradient norm reached the tolerance.",
     Status.MAX_STEPS: (
-        "The run used all its steps; raise max_steps, loosen tol, add a preconditioner, "
-        "or check that there is a minimum."
+        "The run used all its steps; raise max_steps, loosen tol, add a preconditioner, give "
+        "minimize pairs=5 if the problem is badly conditioned, or check that there is a minimum."
     ),
     Status.STALLED: (
         "No more progress is possible in this precision; use float64 or a looser tolerance, "
@@ -71,10 +71,12 @@ class Result:
     Attributes:
         x: The solution. After a failure it is the best iterate: the one of least value, or for
             quadratics of least gradient norm.
-        value: f(x).
-        grad: ∇f(x). For complex x this is the direction of steepest ascent, the conjugate of what
+        value: f(x), plus the penalty if there is one.
+        grad: ∇f(x), with None for a leaf that is no variable.
+            For complex x this is the direction of steepest ascent, the conjugate of what
             `jax.grad` gives.
-        grad_norm: The norm in the stopping test: ‖∇f(x)‖, or with constraints ‖x − P(x − ∇f(x))‖.
+        grad_norm: The norm in the stopping test: ‖∇f(x)‖, with constraints ‖x − P(x − ∇f(x))‖,
+            and with a penalty that of a subgradient.
         aux: What `fun` returned beside f(x), or None.
         status: A `Status`, as an integer array.
         num_steps: The number of accepted steps.

@@ -5,9 +5,10 @@ problem. The rule is traced only when a derivative is asked for, so a plain solv
 Hessian. `lax.custom_root` would trace one on every call.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -57,7 +58,8 @@ def _attach(problem: Problem, knobs: list, solution: Solution, evidence: Evidenc
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     problem, _, _, evidence = primals
     x, _, _ = solution = _attach(*primals)  # Attached again, for higher derivatives.
-    _, hessian = jax.linearize(problem.gradient, x)
+    with _explaining_failure():
+        _, hessian = jax.linearize(problem.gradient, x)
     trusted = evidence.trusts(x, hessian)
     condition = Condition(problem, solution, hessian, trusted)
 
@@ -102,7 +104,9 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
     vectors = jax.tree.leaves((cotangent.x, cotangent.grad))
     hessian = None
     if not all(isinstance(leaf, SymbolicZero) for leaf in vectors):
-        _, transposed = jax.vjp(problem.gradient, x)
+        with _explaining_failure():
+            _, transposed = jax.vjp(problem.gradient, x)
+            jax.eval_shape(transposed, x)
         hessian = lambda v: tree.conj(transposed(tree.conj(v))[0])  # noqa: E731
     trusted = evidence.trusts(x, hessian)
     condition = Condition(problem, solution, hessian, trusted)
@@ -128,6 +132,18 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
 
 
 _attach_reverse.defvjp(_save, _pull_back, symbolic_zeros=True)
+
+
+@contextlib.contextmanager
+def _explaining_failure() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(
+            "The derivative of a solution needs second derivatives of fun, and JAX could not take "
+            "them. Check that jax.grad(jax.grad(...)) works on it; in diffrax, use DirectAdjoint."
+        )
+        raise
 
 
 def _chosen(values: Tree, flags: list[bool]) -> list:

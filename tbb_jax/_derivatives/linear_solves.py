@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._jax import tracing, tree
+from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
 Map = Callable[[Tree], Tree]
@@ -57,7 +57,8 @@ def solve_projected(
         a, b = tree.conj(pair)
         return _add(b, s(g(b))), _add(a, g(s(a)))
 
-    pair = tree.zeros_like(rhs), tree.conj(rhs)
+    # JAX wants even the zeros to be linear in rhs.
+    pair = jax.tree.map(lambda leaf: jnp.where(False, leaf, 0), rhs), tree.conj(rhs)
     return lax.custom_linear_solve(block, pair, invert, symmetric=True)[0]
 
 
@@ -101,7 +102,8 @@ def _conjugate_gradients(
 
     z = precondition(b) if precondition else b
     start = (jax.tree.map(jnp.zeros_like, b), b, z, tree.dot(b, z), jnp.int32(0))
-    start = tracing.vary(start, tracing.varying_axes(b, wanted))
+    # A constant lies on no mesh and varies over no device, so tie the carry to the run's status.
+    start = jax.tree.map(lambda leaf: jnp.where(wanted, leaf, jnp.zeros_like(leaf)), start)
     x = lax.while_loop(unfinished, step, start)[0]
     residual = tree.norm(tree.sub(operator(x), b))
     solved = (b_norm == 0) | (residual <= jnp.maximum(eps ** (1 / 3) * b_norm, 10 * noise))

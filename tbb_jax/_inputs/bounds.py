@@ -33,59 +33,50 @@ def check(bounds: Any, x0: Tree, warn: bool = True) -> Box:
 
 
 def _as_pair(bounds: Any, x0: Tree, warn: bool) -> Any:
+    is_tuple = type(x0) is tuple and all(np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in x0)
+    shape = (len(x0),) if is_tuple else getattr(x0, "shape", ())
     optimize = sys.modules.get("scipy.optimize")
     if optimize is not None and isinstance(bounds, optimize.Bounds):
-        return [b.item() if b.size == 1 else b for b in map(np.asarray, (bounds.lb, bounds.ub))]
-    if _is_scipy_list(bounds, x0):
+        pair = bounds.lb, bounds.ub
+    elif len(shape) == 1 and _is_list_of_ranges(bounds, shape[0]):
         lows, highs = zip(*bounds, strict=True)
-        theirs = _filled(lows, -np.inf), _filled(highs, np.inf)
-        if len(bounds) != 2:
-            return theirs
-        return _choose_reading(
-            (_filled(bounds[0], -np.inf), _filled(bounds[1], np.inf)), theirs, bounds, warn
-        )
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        pair = _filled(lows, highs)
+        if len(bounds) == 2:
+            pair = _choose_reading(bounds, pair, is_tuple, warn)
+    elif isinstance(bounds, tuple | list) and len(bounds) == 2:
+        return bounds
+    else:
         raise TypeError(
             "bounds must be a pair (lower, upper), each a number, None or a pytree like x0; "
             "for a vector x0, SciPy's Bounds or its list of one (min, max) for each entry will do"
         )
-    return bounds
+    return [b.item() if b.size == 1 else tuple(b) if is_tuple else b for b in pair]
 
 
-def _is_scipy_list(bounds: Any, x0: Tree) -> bool:
+def _is_list_of_ranges(bounds: Any, count: int) -> bool:
     def is_range(item: Any) -> bool:
-        sequence = isinstance(item, tuple | list) or (
-            isinstance(bounds, np.ndarray) and item.ndim == 1
-        )
-        return (
-            sequence
-            and len(item) == 2
-            and all(v is None or isinstance(v, numbers.Real) for v in item)
-        )
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        return is_pair and all(end is None or isinstance(end, numbers.Real) for end in item)
 
-    return (
-        (
-            isinstance(bounds, tuple | list)
-            or (np.ndim(bounds) == 2 and isinstance(bounds, np.ndarray))
-        )
-        and getattr(x0, "shape", None) == (len(bounds),)
-        and all(map(is_range, bounds))
-    )
+    bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
+    return isinstance(bounds, tuple | list) and len(bounds) == count and all(map(is_range, bounds))
 
 
-def _filled(values: Any, default: float) -> np.ndarray:
-    return np.array([default if value is None else value for value in values], float)
+def _filled(lows: Any, highs: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower = np.array([-np.inf if low is None else low for low in lows], float)
+    return lower, np.array([np.inf if high is None else high for high in highs], float)
 
 
-def _choose_reading(ours: tuple, theirs: tuple, bounds: Any, warn: bool) -> tuple:
+def _choose_reading(bounds: Any, scipys: tuple, is_tuple: bool, warn: bool) -> tuple:
     """For two variables, two pairs may be (lower, upper) or SciPy's range for each variable."""
-    if not np.all(theirs[0] < theirs[1]) or np.array_equal(ours, theirs):
-        return ours
-    # Lists of numbers have always meant (lower, upper). Tuples and None are SciPy's habits.
-    in_lists = all(vectors.is_number_list(item) for item in bounds)
+    ours = _filled(*bounds)
     if not np.all(ours[0] <= ours[1]):
-        return theirs
-    taken, other = (ours, theirs) if in_lists else (theirs, ours)
+        return scipys
+    # Pairs that are pytrees like x0 mean (lower, upper). Any others can only come from SciPy.
+    like_x0 = all(map(vectors.is_number_list, bounds)) or is_tuple
+    taken, other = (ours, scipys) if like_x0 else (scipys, ours)
+    if not np.all(scipys[0] < scipys[1]) or np.array_equal(ours, scipys):
+        return ours
     if warn:
         warnings.warn(
             "bounds can be read as (lower, upper), or as SciPy's (min, max) for each variable. "

@@ -112,6 +112,7 @@ def as_matrix(A: Any, b: Any) -> Matrix:
         A = A if isinstance(A, jax.Array) else _as_numpy(A)
     _check_shapes(A.shape, b)
 
+    narrow = None
     if is_jax_sparse:
         with jax.ensure_compile_time_eval():  # A matrix that `jit` closes over is still known.
             entries = _coordinates(A)
@@ -120,16 +121,16 @@ def as_matrix(A: Any, b: Any) -> Matrix:
         values, rows, columns = map(np.asarray, (entries.values, entries.rows, entries.columns))
         real = (rows < entries.size) & (columns < entries.size)
         if jnp.issubdtype(values.dtype, jnp.floating) and values.itemsize < 4:
-            values = values.astype(np.float32)  # SciPy has no 16-bit floats.
+            narrow, values = values.dtype, values.astype(np.float32)  # SciPy has no 16-bit floats.
         A = scipy.sparse.coo_array((values[real], (rows[real], columns[real])), shape=A.shape)
     if scipy.sparse.issparse(A):
         A = scipy.sparse.csr_array(A, dtype=A.dtype if A.dtype.kind in "fc" else float, copy=True)
         A.sum_duplicates()
         A.eliminate_zeros()
-        _check_symmetric(A)
-        return _padded_rows(A)
+        _check_symmetric(A, narrow or A.dtype)
+        return _padded_rows(A, narrow or A.dtype)
     if not is_traced(A) and getattr(A, "is_fully_addressable", True):
-        _check_symmetric(np.asarray(A))
+        _check_symmetric(np.asarray(A), A.dtype)
     return Dense(A)
 
 
@@ -183,9 +184,9 @@ def _check_shapes(shape: tuple[int, ...], b: Any) -> None:
         )
 
 
-def _check_symmetric(A: Any) -> None:
+def _check_symmetric(A: Any, dtype: np.dtype) -> None:
     """Refuse asymmetry that rounding, or printing with six digits, cannot explain."""
-    eps = float(jnp.finfo(A.dtype).eps) if jnp.issubdtype(A.dtype, jnp.inexact) else 0.0
+    eps = float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0.0
     A = A if A.dtype.kind in "fc" and A.dtype.itemsize >= 4 else A.astype(float)
     with np.errstate(invalid="ignore", over="ignore"):
         gaps = scipy.sparse.coo_array(A - A.conj().T)
@@ -214,7 +215,7 @@ def _coordinates(A: Any) -> Coordinates:
     return Coordinates(A.data, A.indices[:, 0], A.indices[:, 1], A.shape[0])
 
 
-def _padded_rows(A: scipy.sparse.csr_array) -> PaddedRows:
+def _padded_rows(A: scipy.sparse.csr_array, dtype: np.dtype) -> PaddedRows:
     size, lengths = A.shape[0], np.diff(A.indptr)
     # A column of the rectangle pays while more than 1/_SCATTER_COST of the rows reach it.
     width = int(np.sort(lengths)[-(size // _SCATTER_COST) - 1]) if size else 0
@@ -223,7 +224,9 @@ def _padded_rows(A: scipy.sparse.csr_array) -> PaddedRows:
     filled = np.arange(width) < kept[:, None]
     fits = np.repeat(np.tile([True, False], size), np.c_[kept, lengths - kept].ravel())
 
-    values, columns = np.zeros((size, width), A.dtype), np.zeros((size, width), np.uint32)
+    values, columns = np.zeros((size, width), dtype), np.zeros((size, width), np.uint32)
     values[filled], columns[filled] = A.data[fits], indices[fits]
     rows = np.repeat(np.arange(size, dtype=np.uint32), lengths - kept)
-    return PaddedRows(values, columns, Coordinates(A.data[~fits], rows, indices[~fits], size))
+    return PaddedRows(
+        values, columns, Coordinates(A.data[~fits].astype(dtype), rows, indices[~fits], size)
+    )

@@ -1,5 +1,6 @@
 """A user's function, traced once and checked."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,10 +52,11 @@ def trace(fun: Callable[[Tree], Any], x: Tree, has_aux: bool, value_and_grad: bo
         raise
     if value_and_grad:
         return Objective(tracing.hoist(lambda x: traced(x)[0], x), _evaluator(traced, x), has_aux)
-    try:
-        return Objective(traced, _evaluator(jax.value_and_grad(traced, has_aux=True), x), has_aux)
-    except Exception:
-        pass  # A custom rule that closes over a value of `fun` works only while `fun` runs.
+    # A custom rule that closes over a value of `fun` works only while `fun` itself runs.
+    with contextlib.suppress(Exception):
+        evaluate = _evaluator(jax.value_and_grad(traced, has_aux=True), x)
+        if set(map(id, jax.tree.leaves(evaluate))) <= set(map(id, jax.tree.leaves(traced))):
+            return Objective(traced, evaluate, has_aux)
     try:
         return Objective(traced, _evaluator(jax.value_and_grad(plain, has_aux=True), x), has_aux)
     except (ValueError, NotImplementedError) as error:
@@ -107,7 +109,7 @@ def _gradient_like(grad: Tree, x: Tree) -> Tree:
             f"with value_and_grad=True, the gradient must have the structure of x, {structure}, "
             f"but it has {jax.tree.structure(grad)}"
         )
-    if vectors.shapes(grad) != vectors.shapes(x):
+    if not vectors.same_shapes(grad, x):
         raise ValueError(
             f"with value_and_grad=True, the gradient must have the shape of x, "
             f"{vectors.shapes(x)}, but it has {vectors.shapes(grad)}"

@@ -124,9 +124,14 @@ def shapes(vector: Tree) -> Tree:
     return jax.tree.map(np.shape, vector)
 
 
+def same_shapes(a: Tree, b: Tree) -> bool:
+    (left, structure), (right, other) = map(jax.tree.flatten, (a, b))
+    return structure == other and list(map(np.shape, left)) == list(map(np.shape, right))  # type: ignore[operator]
+
+
 def like(name: str, image: Tree, x: Tree) -> Tree:
     """What a user's function returned for x, checked to have its shapes and given its dtypes."""
-    if shapes(image) != shapes(x):
+    if not same_shapes(image, x):
         raise ValueError(
             f"{name} must return the shape that it is given, {shapes(x)}, "
             f"but it returned {shapes(image)}"

@@ -5,7 +5,7 @@ every small operation is launched once for each lane.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,32 +17,59 @@ from tbb_jax._jax import tracing
 Tree = Any
 
 
+# A chunk's own data should stay in a core's cache,
+_CHUNK_BYTES = 2**19
+# and more lanes than this gain too little to make up for waiting on the slowest.
+_MOST_LANES = 128
+# Lanes that share this much data advance together, since their products become one.
+_LARGE_SHARED_BYTES = 2**16
+_MOST_SHARING_LANES = 256
+# From this version XLA compiles a small loop into one kernel, so a lone lane launches nothing.
+_FUSES_LOOPS = jax.__version_info__ >= (0, 12)
+
+
 def call_with_rule(loop: tracing.Hoisted, chunk_size: int | None) -> Tree:
     """`loop()`, which under `vmap` runs `chunk_size` lanes at a time, or as many as suit."""
     # Lanes that communicate must meet, and a progress bar or a print speaks for the whole batch.
     if loop.names_an_axis() or (loop.has_effects and chunk_size is None):
         return loop()
     leaves, structure = jax.tree.flatten(loop)
-    return _with_rule(lambda *leaves: structure.unflatten(leaves)(), chunk_size)(*leaves)
+
+    def call(*leaves: jax.Array) -> Tree:
+        return structure.unflatten(leaves)()
+
+    return _with_rule(call, chunk_size, _bytes(loop.constants))(*leaves) if leaves else loop()
 
 
-def _with_rule(function: Callable[..., Tree], chunk_size: int | None) -> Callable[..., Tree]:
+def _with_rule(
+    function: Callable[..., Tree], chunk_size: int | None, constant_bytes: int
+) -> Callable[..., Tree]:
     ruled = jax.custom_batching.custom_vmap(function)
 
     @ruled.def_vmap
     def rule(lanes: int, batched: list[bool], *args: jax.Array) -> tuple[Tree, Tree]:
         size = lanes
-        if isinstance(lanes, int) and not tracing.is_sharded(args):
-            size = chunk_size or _choose(function, lanes, batched, args)
+        if all(isinstance(a.size, int) for a in args) and lanes and not tracing.is_sharded(args):
+            own = _bytes([a for a, flag in zip(args, batched, strict=True) if flag])
+            size = chunk_size or _choose(lanes, own // lanes, _bytes(args) - own + constant_bytes)
         mapped = functools.partial(_in_chunks, function, lanes, size, batched)
-        outputs = _with_rule(mapped, chunk_size)(*args)  # For a further `vmap` around this one.
+        # With the rule again, for a further `vmap` around this one.
+        outputs = _with_rule(mapped, chunk_size, constant_bytes)(*args)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return ruled
 
 
-def _choose(function: Callable, lanes: int, batched: list[bool], args: tuple) -> int:
-    return lanes
+def _choose(lanes: int, own_bytes: int, shared_bytes: int) -> int:
+    if jax.default_backend() != "cpu":
+        return lanes
+    if shared_bytes >= max(_LARGE_SHARED_BYTES, 4 * own_bytes):
+        return _MOST_SHARING_LANES
+    return 1 if _FUSES_LOOPS else min(max(_CHUNK_BYTES // max(own_bytes, 1), 1), _MOST_LANES)
+
+
+def _bytes(arrays: Sequence[Any]) -> int:
+    return sum(array.size * array.dtype.itemsize for array in arrays)
 
 
 def _in_chunks(

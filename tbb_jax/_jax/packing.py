@@ -34,7 +34,7 @@ def while_loop(
 
     def pack(state: State) -> tuple[list[jax.Array], dict[int, Any]]:
         rest = dict(enumerate(jax.tree.leaves(state)))
-        return [jnp.stack([rest.pop(place) for place in group]) for group in groups], rest
+        return [_stack([rest.pop(place) for place in group]) for group in groups], rest
 
     def unpack(packed: tuple[list[jax.Array], dict[int, Any]]) -> State:
         vectors, leaves = packed
@@ -46,3 +46,8 @@ def while_loop(
         lambda p: go_on(unpack(p)), lambda p: pack(step(unpack(p))), pack(state)
     )
     return unpack(packed)
+
+
+def _stack(scalars: list[jax.Array]) -> jax.Array:
+    # Under a `vmap` over an explicit mesh, only a concatenation reconciles shared and own values.
+    return lax.concatenate([lax.expand_dims(scalar, (0,)) for scalar in scalars], 0)

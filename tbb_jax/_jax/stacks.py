@@ -24,9 +24,8 @@ def take(stack: Tree, index: jax.Array) -> Tree:
     )
 
 
-def put(stack: Tree, index: jax.Array, vector: Tree, wanted: jax.Array) -> Tree:
+def put(stack: Tree, index: jax.Array, vector: Tree) -> Tree:
     def write(leaf: jax.Array, new: jax.Array) -> jax.Array:
-        new = jnp.where(wanted, new, take(leaf, index))
         return lax.dynamic_update_index_in_dim(leaf, new, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(write, stack, vector)

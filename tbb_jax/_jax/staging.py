@@ -123,3 +123,8 @@ def opened(function: Any) -> Any:
     if isinstance(function, jax.tree_util.Partial):
         return _Bound(opened(function.func), function.args, function.keywords)
     return function
+
+
+def opened_within(tree: Any) -> Any:
+    """The same for each `Partial` in a rule or a penalty."""
+    return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))

@@ -35,6 +35,11 @@ class Hoisted:
         return jax.tree.unflatten(self.program.structure, outputs)
 
     @property
+    def constants(self) -> list:
+        """The types of the known arrays that it closed over."""
+        return [jax.typeof(const) for const in self.program.jaxpr.consts if const is not None]
+
+    @property
     def has_effects(self) -> bool:
         return bool(self.program.jaxpr.effects)
 

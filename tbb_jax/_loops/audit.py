@@ -17,27 +17,38 @@ from tbb_jax._loops.settling import Motion
 
 # A gradient passes at once if it is within this many times what rounding x causes.
 _PROMPT = 4.0
-# Once a run makes no progress, it is enough that the probe finds this many times the gradient.
+# In an idle or a warm run, it is enough that the probe finds this many times the gradient.
 _PATIENT = 16.0
+# A warm run in float64 ends far above rounding, so its probe moves x by this share.
+_WARM_SHARE = 3e-4
 # A measured level of noise is trusted a little less on every trip.
 _AGEING = 1.03
 
 
+class Grounds(NamedTuple):
+    """Why an audit may be called for."""
+
+    settled: jax.Array
+    warm: jax.Array
+    idle: jax.Array
+
+
 class Audit(NamedTuple):
-    distance: jax.Array  # Of the next probe, in units of √ε·|x|. Zero while none is due.
-    stepsize: jax.Array  # Of the step along the gradient that goes with a probe.
+    probes: jax.Array  # How many are still due: 2, 1 or 0.
+    distance: jax.Array  # Of the next, in units of √ε·|x|.
+    stepsize: jax.Array  # Of the step along the gradient that goes with it.
     bar: jax.Array  # The gradient norm that it must find.
     noise: jax.Array  # No gradient above this would have passed the last audit.
-    last_patient: jax.Array  # The step at which a run that made no progress was last audited.
+    last_idle: jax.Array  # The step at which an idle run was last audited.
 
     @classmethod
     def none(cls, dtype: jnp.dtype) -> "Audit":
-        zero = jnp.zeros((), dtype)
-        return cls(zero, zero, zero, jnp.full((), jnp.inf, dtype), jnp.int32(-1))
+        zero, unknown = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+        return cls(jnp.int32(0), zero, zero, zero, unknown, jnp.int32(-1))
 
     @property
     def is_due(self) -> jax.Array:
-        return self.distance > 0
+        return self.probes > 0
 
     def displace(self, point: Point) -> Tree:
         """Downhill in every entry, or nowhere if no probe is due."""
@@ -51,49 +62,39 @@ class Audit(NamedTuple):
 
     def judge(self, point: Point, found: jax.Array, probed: jax.Array) -> tuple["Audit", jax.Array]:
         """Go on to the second probe, or end. Also says whether the gradient has passed."""
-        cleared = probed & (found >= self.bar) & (found < jnp.inf)
-        first = probed & (self.distance == 1)
-        measured = jnp.where(found < jnp.inf, found, 0) / _margin(point.x)
+        cleared, first = probed & (found >= self.bar) & (found < jnp.inf), self.probes == 2
+        measured = jnp.where(found < jnp.inf, found, 0) * (1 / _margin(point.x))
+        noise = jnp.where(first & (self.distance == 1), measured, 0.5 * point.grad_norm)
         audit = self._replace(
-            distance=jnp.where(probed, jnp.where(cleared & first, 4, 0), self.distance),
+            probes=jnp.where(cleared, self.probes - 1, jnp.where(probed, 0, self.probes)),
+            distance=jnp.where(cleared, 4 * self.distance, self.distance),
+            stepsize=jnp.where(cleared, 4 * self.stepsize, self.stepsize),
             bar=jnp.where(cleared, 2 * found, self.bar),
-            noise=jnp.where(probed, jnp.where(first, measured, 0.5 * point.grad_norm), self.noise),
+            noise=jnp.where(probed, noise, self.noise),
         )
         return audit, cleared & ~first
 
     def schedule(
-        self,
-        point: Point,
-        value: jax.Array,
-        speed: jax.Array,
-        motion: Motion,
-        num_steps: jax.Array,
-        settled: jax.Array,
-        idle: jax.Array,
-        tried: jax.Array,
+        self, point: Point, value: jax.Array, motion: Motion, k: jax.Array, grounds: Grounds
     ) -> "Audit":
-        """Call for an audit if the next step would be lost in rounding, or the run is idle."""
+        """After a trial, call for an audit if there are grounds for one."""
         grad_norm, eps = point.grad_norm, tree.eps(point.x)
-        lost = motion.next_step <= _PROMPT * eps * motion.x_norm
-        prompt = tried & settled & lost & (grad_norm <= self.noise)
-        patient = tried & idle & (self.last_patient != num_steps)
+        spacing, unrefuted = _PROMPT * eps * motion.x_norm, grad_norm <= self.noise
+        lost = grounds.settled & unrefuted & (motion.next_step <= spacing)
+        warm, idle = grounds.warm & unrefuted, grounds.idle & (self.last_idle != k)
+        due = lost | warm | idle
+
         # Noise in evaluating f shows even where x is zero. So an idle run also steps as far as
         # should lower f by one unit in its last place.
         unit_fall = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(grad_norm.dtype)
-        visible = tree.divide(tree.divide(unit_fall, grad_norm), speed)
-        natural = tree.divide(jnp.minimum(motion.next_step, _PROMPT * eps * motion.x_norm), speed)
+        visible = jnp.where(idle, tree.divide(unit_fall, grad_norm), 0)
+        length = jnp.maximum(visible, jnp.minimum(motion.next_step, spacing))
         info = jnp.finfo(grad_norm.dtype)
-        stepsize = jnp.where(patient, jnp.maximum(visible, natural), natural)
-        due = prompt | patient
-        return Audit(
-            distance=jnp.where(due, 1, self.distance),
-            stepsize=jnp.where(due, jnp.clip(stepsize, info.tiny, info.max / 4), self.stepsize),
-            bar=jnp.where(
-                due, jnp.where(patient, _PATIENT, _margin(point.x)) * grad_norm, self.bar
-            ),
-            noise=jnp.where(tried, _AGEING * self.noise, self.noise),
-            last_patient=jnp.where(patient, num_steps, self.last_patient),
-        )
+        stepsize = jnp.clip(tree.divide(length, motion.speed), info.tiny, info.max / 4)
+        distance = jnp.where(warm, max(1.0, _WARM_SHARE / eps**0.5), 1.0)
+        bar = jnp.where(idle | warm, _PATIENT, _margin(point.x)) * grad_norm
+        called = Audit(2, distance, stepsize, bar, self.noise, jnp.where(idle, k, self.last_idle))  # type: ignore[arg-type]
+        return tree.where(due, called, self)._replace(noise=_AGEING * self.noise)
 
 
 def _margin(x: Tree) -> float:

@@ -100,7 +100,7 @@ def _try(method: Method, state: State, active: jax.Array) -> Trial:
     geometry, origin, stepsize, searching = method.geometry, state.point, state.stepsize, active
     if (audit := state.watch.audit) is not None:  # Its probes take the place of a trial.
         origin, searching = origin._replace(x=audit.displace(origin)), active & ~audit.is_due
-        stepsize = jnp.where(audit.is_due, audit.distance * audit.stepsize, stepsize)
+        stepsize = jnp.where(audit.is_due, audit.stepsize, stepsize)
     x = geometry.trial(origin, state.proposed, stepsize)
     value, grad = method.evaluate(x)
     value, move = geometry.penalised(value, x), geometry.move(origin, stepsize, x, grad)

@@ -36,6 +36,7 @@ class Motion(NamedTuple):
     next_fall: jax.Array
     next_step: jax.Array
     x_norm: jax.Array
+    speed: jax.Array  # How far x moves for each unit of stepsize.
 
 
 def size(x_squared: jax.Array) -> jax.Array:
@@ -53,10 +54,8 @@ def motion(
 ) -> Motion:
     """The prediction matters: after one long step from a steep start, the next is tiny."""
     next_step = jnp.where(speed > 0, reach, 0) * speed
-    x_norm = size(x_squared)
-    return Motion(
-        jnp.abs(rise), step, (next_step * grad_norm).astype(rise.dtype), next_step, x_norm
-    )
+    next_fall = (next_step * grad_norm).astype(rise.dtype)
+    return Motion(jnp.abs(rise), step, next_fall, next_step, size(x_squared), speed)
 
 
 def is_settled(motion: Motion, value: jax.Array, start: Start, xtol: ArrayLike) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from tbb_jax._geometry.base import Geometry, Move, Point
 from tbb_jax._jax import tree
 from tbb_jax._loops import settling
-from tbb_jax._loops.audit import Audit
+from tbb_jax._loops.audit import Audit, Grounds
 from tbb_jax._loops.budget import Budget
 from tbb_jax._loops.driver import first_status
 from tbb_jax._loops.settling import Start
@@ -74,16 +74,12 @@ def update(method: Any, state: Any, trial: Trial, pair: Pair) -> tuple[Watch, ja
         converged |= point.grad_norm <= jnp.asarray(budget.atol, point.grad_norm.dtype)
 
     if audit is not None and path is not None:
-        path += step
-        if method.xtol is not None:
-            warm = settling.is_as_good_as_cold(
-                motion, value, point.grad_norm, first, path, budget.tol
-            )
-            converged |= trial.accepted & settled & warm
-        tried = trial.accepted | trial.rejected
+        path, tried = path + step, trial.accepted | trial.rejected
+        warm = settling.is_as_good_as_cold(motion, value, point.grad_norm, first, path, budget.tol)
+        warm &= trial.accepted & settled & (method.xtol is not None)
+        grounds = Grounds(settled, warm, idle=stuck | stall.is_idle(k, method.memory))
         audit, passed = audit.judge(point, trial.move.point.grad_norm, trial.active & ~tried)
-        idle = stuck | stall.is_idle(k, method.memory)
-        audit = audit.schedule(point, value, speed, motion, k, settled, idle, tried)
+        audit = tree.where(tried, audit.schedule(point, value, motion, k, grounds), audit)
         converged, stuck = converged | passed, stuck & ~audit.is_due
 
     status = first_status(

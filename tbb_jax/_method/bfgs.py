@@ -197,8 +197,11 @@ def store(memory: Memory, sample: Sample, learn: jax.Array, forget: jax.Array) -
     s, y = tree.add_scaled(sample.s, -a, p), tree.add_scaled(sample.y, -b, q)
 
     count = len(memory.ratios)
-    slot = lax.rem(memory.newest + 1, jnp.int32(count))
-    steps, changes = stacks.put((memory.steps, memory.changes), slot, (s, y), learn)
+    # Where nothing is learnt the newest pair is written again, which spares reading the oldest.
+    slot = jnp.where(learn, lax.rem(memory.newest + 1, jnp.int32(count)), memory.newest)
+    steps, changes = stacks.put(
+        (memory.steps, memory.changes), slot, tree.where(learn, (s, y), (p, q))
+    )
     # R loses its oldest row and column, and gains a last one. So does its inverse.
     new = jnp.arange(count, dtype=jnp.int32) == slot
     inverse = jnp.where(new[:, None] | new[None, :], 0, memory.inverse)
@@ -212,5 +215,5 @@ def store(memory: Memory, sample: Sample, learn: jax.Array, forget: jax.Array) -
         ratios=jnp.where(new & learn, sample.ratio, memory.ratios),
         curvatures=jnp.where(forget, 0, jnp.where(new & learn, sy, memory.curvatures)),
         inverse=jnp.where(forget, 0, inverse),
-        newest=jnp.where(learn, slot, memory.newest),
+        newest=slot,
     )

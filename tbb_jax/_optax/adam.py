@@ -19,7 +19,7 @@ from tbb_jax._optax.minibatch import Curvature, Trend
 from tbb_jax.rules import Rule
 
 # Momentum keeps a longer step stable than plain descent does.
-_MOST = 4.0
+_MOST = 3.0
 # No entry is scaled as if its gradient were below this share of the mean, however rare it is.
 _FLOOR = 1e-3
 # Every one of the first steps measures the curvature.
@@ -32,7 +32,7 @@ class AdamTbbState(NamedTuple):
     Attributes:
         count: The number of updates.
         params: The parameters at the last update.
-        stepsize: The last β, which is like Adam's learning rate. Read it with `optax.tree.get`.
+        stepsize: The last β. Read it with `optax.tree.get(state, "stepsize")`.
         rule_stepsize: The rule's step, which β is a multiple of.
         longest_step: The greatest β·‖D·m‖ so far.
         curvature: The averaged secant products.
@@ -57,16 +57,16 @@ class AdamTbbState(NamedTuple):
 def adam_tbb(
     rule: Rule | str = "bb2",
     *,
-    b1: ArrayLike = 0.9,
+    b1: ArrayLike = 0.8,
     b2: ArrayLike = 0.99,
     decay: ArrayLike = 0.9,
     max_growth: ArrayLike = 2.0,
     interval: int = 8,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adam with no learning rate: x₊ = x − β·D·m, with D = 1/(r + 10⁻³·mean r).
+    """Adam with no learning rate: x₊ = x − β·D·m, with D = 1/(r/mean r + 10⁻³).
 
     Here m and r are the bias-corrected mean and root mean square of the gradient. β is chosen as in
-    `stochastic_tbb`, from s·D⁻¹s, s·y, y·Dy and g·Dg, and is at most 4 times the rule's step.
+    `stochastic_tbb`, from s·D⁻¹s, s·y, y·Dy and g·Dg, and is at most 3 times the rule's step.
 
     Call `update(grads, state, params, value_fn=)`, where `value_fn` is the loss on the current
     batch. At every `interval`-th step its gradient is taken at the last parameters too. Pass
@@ -75,7 +75,8 @@ def adam_tbb(
 
     Args:
         rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
-        b1: The weight of the past in m. Zero gives no momentum.
+        b1: The weight of the past in m. Zero gives no momentum. From 0.9, a loss with no noise
+            can oscillate.
         b2: The weight of the past in r².
         decay: The weight of the past in the averages of the secant products.
         max_growth: β·‖D·m‖ is at most this multiple of its greatest value so far.
@@ -164,10 +165,10 @@ def _average(state: AdamTbbState, grad: Tree, b1: ArrayLike, b2: ArrayLike) -> A
 
 
 def _root_of_metric(rms: Tree) -> Tree:
-    """√(1/D)."""
+    """√(1/D). With r over its mean, the averages of the curvature outlast a change in its size."""
     (total,) = tree.dots((rms, None))
-    floor = jnp.where(total > 0, _FLOOR * total / jnp.asarray(tree.size(rms) * 1.0, total.dtype), 1)
-    return jax.tree.map(lambda r: jnp.sqrt(r + floor.astype(r.dtype)), rms)
+    mean = total / jnp.asarray(tree.size(rms) * 1.0, total.dtype)
+    return jax.tree.map(lambda r: jnp.sqrt(tree.divide(r, mean.astype(r.dtype), 1) + _FLOOR), rms)
 
 
 def _times(vector: Tree, factors: Tree) -> Tree:

@@ -106,7 +106,7 @@ def minimize(
     """
     settings, functions = options.check(fun, locals())
     x, carried = vectors.split(x0)
-    box = options.check_problem(settings, bounds, x, args)
+    box = options.check_problem(functions, bounds, x, args)
     result = staging.call_compiled(_minimize, (settings, box, x), (functions, carried, args))
     if carried is None:
         return result

@@ -98,16 +98,16 @@ class Minimizer:
     def init(self, x0: Tree, args: tuple[Any, ...] = ()) -> MinimizerState:
         """The state at x0, for one evaluation."""
         x, carried = vectors.split(x0)
-        box = options.check_problem(self._options, self._bounds, x, args)
+        box = options.check_problem(self._functions, self._bounds, x, args)
         return MinimizerState(self._call(_init, box, x, carried, args), _wrap(carried))
 
     def step(self, state: MinimizerState, args: tuple[Any, ...] = ()) -> MinimizerState:
         """Try points until one is accepted or the run ends. An ended state stays as it is."""
-        return state._replace(descent=self._continue(_step, state, args))
+        return MinimizerState(self._continue(_step, state, args), state.carried)
 
     def run(self, state: MinimizerState, args: tuple[Any, ...] = ()) -> MinimizerState:
         """Step until the run ends."""
-        return state._replace(descent=self._continue(_run, state, args))
+        return MinimizerState(self._continue(_run, state, args), state.carried)
 
     def result(self, state: MinimizerState, args: tuple[Any, ...] = ()) -> Result:
         """What `minimize` returns. Before the end, that is the best point and `MAX_STEPS`."""
@@ -118,7 +118,7 @@ class Minimizer:
         if not isinstance(state, MinimizerState):
             raise TypeError(f"state must come from Minimizer.init, got {type(state).__name__}")
         x = state.descent.point.x
-        box = options.check_problem(self._options, self._bounds, x, args, warn=False)
+        box = options.check_problem(self._functions, self._bounds, x, args, warn=False)
         return self._call(function, box, state.descent, _unwrap(state.carried), args)
 
     def _call(self, function: Callable, box: Any, subject: Any, carried: Tree, args: tuple) -> Any:
@@ -174,7 +174,7 @@ def _result(settings: Options, box: Any, state: descent.State, *theirs: Any) -> 
 
 def _check_belongs(state: descent.State, method: descent.Method) -> None:
     fresh = jax.eval_shape(functools.partial(descent.start, method), state.point.x)
-    if vectors.shapes(fresh) != vectors.shapes(state):
+    if not vectors.same_shapes(fresh, state):
         raise ValueError(
             "this state comes from a Minimizer with other options, or from a batch; continue it "
             "with the options that made it, under vmap for a batch, or call init(state.x, args)"

@@ -37,7 +37,6 @@ class Options:
     search: Search
     budget: Budget
     xtol: ArrayLike | None
-    penalty: AnyPenalty | None
     memory: int = static()
     pairs: int = static()
     has_aux: bool = static()
@@ -50,6 +49,7 @@ class Functions(NamedTuple):
     fun: Callable[..., Any]
     projection: Callable[[Tree], Tree] | None
     preconditioner: Callable[[Tree], Tree] | None
+    penalty: AnyPenalty | None
 
 
 def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Functions]:
@@ -65,7 +65,7 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
 
     rule = "bb2" if given["rule"] is None and pairs else given["rule"]
     steps = (given[name] for name in ("initial_stepsize", "uphill", "min_stepsize", "max_stepsize"))
-    control = step_control(rule, *steps)
+    control = step_control(staging.opened_within(rule), *steps)
     limits = budget(
         *(given[name] for name in ("tol", "atol", "max_steps", "history", "progress", "chunk_size"))
     )
@@ -78,13 +78,14 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
         acceptance.search(given["slope_rtol"], given["decrease_factor"]),
         limits,
         None if type(xtol) is float and xtol == math.inf else xtol,
-        given["penalty"],
         checks.integer("memory", given["memory"], least=1),
         pairs,
         bool(given["has_aux"]),
         bool(given["value_and_grad"]),
     )
-    return options, Functions(*map(staging.opened, (fun, projection, preconditioner)))
+    return options, Functions(
+        *staging.opened_within((fun, projection, preconditioner, given["penalty"]))
+    )
 
 
 def _check_combination(given: dict[str, Any], pairs: int) -> None:
@@ -119,13 +120,13 @@ def _check_combination(given: dict[str, Any], pairs: int) -> None:
 
 
 def check_problem(
-    options: Options, given_bounds: Any, x: Tree, args: Any, warn: bool = True
+    functions: Functions, given_bounds: Any, x: Tree, args: Any, warn: bool = True
 ) -> Box | None:
     """What can be checked only against the variables. Returns the bounds, if any."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(data,), got {type(args).__name__}")
-    if options.penalty is not None:
-        options.penalty.check(x)
+    if functions.penalty is not None:
+        functions.penalty.check(x)
     return None if given_bounds is None else bounds.check(given_bounds, x, warn)
 
 
@@ -157,7 +158,9 @@ def trace(
 
     # Under shard_map, x varies over the devices as the value does. That is less than the data
     # if `fun` sums over devices, so it takes a trace to find out.
-    x = tracing.vary(vectors.as_floating(x), tracing.varying_axes(x, options, box))
+    x = tracing.vary(
+        vectors.as_floating(x), tracing.varying_axes(x, options, box, functions.penalty)
+    )
     try:
         traced, geometry = build(x)
         axes = traced.evaluate.varying_axes | tracing.varying_axes(geometry)
@@ -182,7 +185,7 @@ def _geometry(options: Options, box: Box | None, functions: Functions, x: Tree) 
     if functions.preconditioner is not None:
         operator = matrices.as_function(functions.preconditioner)
         apply = vectors.hoist_map("preconditioner", operator, x)
-    if (penalty := options.penalty) is not None:
+    if (penalty := functions.penalty) is not None:
         stepsize = tracing.vary(jnp.ones((), tree.scalar_dtype(x)), tracing.varying_axes(x))
         least = penalty.least_subgradient
         return Proximal(

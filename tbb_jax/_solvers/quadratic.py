@@ -75,7 +75,7 @@ def solve_quadratic(
     b = vectors.as_arrays("b", b)
     if x0 is not None:
         x0 = vectors.as_arrays("x0", x0)
-        if vectors.shapes(x0) != vectors.shapes(b):
+        if not vectors.same_shapes(x0, b):
             raise ValueError(
                 f"x0 must have the shape of b, {vectors.shapes(b)}, got {vectors.shapes(x0)}"
             )
@@ -97,6 +97,7 @@ def solve_quadratic(
         math.inf,
         first_steps=["cauchy", *FIRST_STEPS],
     )
+    control = control._replace(rule=staging.opened_within(control.rule))
     limits = budget(tol, atol, max_steps, history, progress, chunk_size)
     A = staging.opened(A) if callable(A) else matrices.as_matrix(A, b)
     as_in_paper = type(control.initial_stepsize) is float and control.initial_stepsize == 1
@@ -148,7 +149,8 @@ def _solve_quadratic(
 def _in_one_dtype(A: Any, b: Tree, x0: Tree) -> tuple[Tree, Tree]:
     b = vectors.as_floating(b)
     x0 = jax.tree.map(jnp.zeros_like, b) if x0 is None else vectors.as_floating(x0)
-    matrix_dtypes = [A.dtype] if isinstance(A, matrices.Matrix) or matrices.is_operator(A) else []
+    has_dtype = isinstance(A, matrices.Matrix) or matrices.is_operator(A)
+    matrix_dtypes = [jax.dtypes.canonicalize_dtype(A.dtype)] if has_dtype else []
 
     def promote(leaf: jax.Array, other: jax.Array) -> jax.Array:
         with jax.numpy_dtype_promotion("standard"):
