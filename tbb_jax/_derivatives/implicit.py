@@ -128,7 +128,7 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
     _, pull = jax.vjp(_of_chosen(function, problem, varied), _chosen(problem, varied))
     by_theta = iter(pull(pulled)[0])
     by_problem = [next(by_theta) if flag else None for flag in varied]
-    return jax.tree.structure(problem).unflatten(by_problem), by_knobs, None, None
+    return jax.tree.unflatten(jax.tree.structure(problem), by_problem), by_knobs, None, None
 
 
 _attach_reverse.defvjp(_save, _pull_back, symbolic_zeros=True)
@@ -157,6 +157,8 @@ def _of_chosen(function: Callable, problem: Problem, flags: list[bool]) -> Calla
     def restricted(chosen: list) -> Any:
         new = iter(chosen)
         both = zip(leaves, flags, strict=True)
-        return function(structure.unflatten([next(new) if flag else leaf for leaf, flag in both]))
+        return function(
+            jax.tree.unflatten(structure, [next(new) if flag else leaf for leaf, flag in both])
+        )
 
     return restricted

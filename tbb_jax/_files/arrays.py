@@ -99,7 +99,7 @@ def _read_array(stream: IO[bytes]) -> np.ndarray:
             f"an array of shape {shape} is past the limit of {syntax.MAX_ENTRIES:,} entries"
         )
     if len(shape) == 2 and count:
-        syntax.check_size(*shape, count)
+        syntax.check_size(shape[0], shape[1], count)
     source.check_size(size := count * dtype.itemsize)
     content = bytearray()
     while len(content) < size:
@@ -119,5 +119,5 @@ def _as_matrix(array: np.ndarray) -> scipy.sparse.csr_array:
     if array.ndim > 2:
         raise ValueError(f"it must hold a matrix or a vector, but its shape is {array.shape}")
     array = array if array.ndim == 2 else array.reshape(-1, 1)
-    syntax.check_size(*array.shape, array.size)
+    syntax.check_size(array.shape[0], array.shape[1], array.size)
     return scipy.sparse.csr_array(_as_floats(array))

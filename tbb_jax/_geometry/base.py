@@ -27,7 +27,7 @@ class Move(NamedTuple):
     slope: jax.Array  # g·s
     pair: Pair
     step_norm: jax.Array  # ‖s‖
-    x_squared: jax.Array  # ‖x‖², where that is in range.
+    x_size: jax.Array  # Σ|gᵢ·xᵢ|/‖g‖: about ‖x‖, but over the variables that are moving.
     notes: Any = ()  # For `Geometry.advance`.
 
 
@@ -102,3 +102,13 @@ def norm_from(square: jax.Array, unit: jax.Array, one_norm: jax.Array) -> jax.Ar
 
 def unit_of(length: jax.Array) -> jax.Array:
     return jnp.where(length > 0, length, 1)
+
+
+def weighted(grad: Tree, x: Tree) -> tuple[Tree, None]:
+    """Σ|gᵢ·xᵢ|, as a term for `tree.dots`."""
+    return tree.multiply(grad, tree.widen(x)), None
+
+
+def size_from(total: jax.Array, square: jax.Array) -> jax.Array:
+    """`Move.x_size`, from that sum and g·g. Zero if either is out of range."""
+    return tree.divide(jnp.where(total < jnp.inf, total, 0), jnp.sqrt(square))

@@ -10,7 +10,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, Verdict, norm_from, unit_of
+from tbb_jax._geometry.base import (
+    Geometry,
+    Move,
+    Point,
+    Verdict,
+    norm_from,
+    size_from,
+    unit_of,
+    weighted,
+)
 from tbb_jax._geometry.projected import change_where_moved
 from tbb_jax._geometry.sets import Box
 from tbb_jax._jax import tree
@@ -75,8 +84,8 @@ class Corrected(Geometry):
             others = [(residual, residual)]
         s = tree.scale(1 / s_unit, s)
         g, new_g, y, moved_y = tree.scale(1 / unit, (self._free(*old[:2]), free, y, moved_y))
-        others += [(g, s), (s, s), (new_g, new_g), (free, None), (x, x)]
-        sample, (*rr, gs, ss, gg, g1, xx) = bfgs.examine(
+        others += [(g, s), (s, s), (new_g, new_g), (free, None), weighted(new_g, x)]
+        sample, (*rr, gs, ss, gg, g1, gx) = bfgs.examine(
             old.cache.memory, s, y, moved_y, (s_unit, unit), *others
         )
         grad_norm = free_norm = norm_from(gg, unit, g1)
@@ -89,7 +98,7 @@ class Corrected(Geometry):
         if self.apply is not None:
             cache, pair = self._precondition(old, cache, grad, sample, (g, y, new_g), gs)
         point = Point(x, grad, grad_norm, cache)
-        return Move(point, slope, pair, s_unit * jnp.sqrt(ss), xx, sample)
+        return Move(point, slope, pair, s_unit * jnp.sqrt(ss), size_from(gx, gg), sample)
 
     def _precondition(
         self,

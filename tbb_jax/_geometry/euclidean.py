@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from
+from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, weighted
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
@@ -30,10 +30,10 @@ class Euclidean(Geometry):
         products = (g, y), (y, y), (new_g, new_g)
         if self.bare:
             gy, yy, gg = tree.dots(*products, reproducible=True)
-            norm, xx = unit * jnp.sqrt(gg), jnp.zeros_like(gg)
+            norm, x_size = unit * jnp.sqrt(gg), jnp.zeros_like(gg)
         else:
-            gy, yy, gg, g1, xx = tree.dots(*products, (grad, None), (x, x))
-            norm = norm_from(gg, unit, g1)
+            gy, yy, gg, g1, gx = tree.dots(*products, (grad, None), weighted(new_g, x))
+            norm, x_size = norm_from(gg, unit, g1), size_from(gx, gg)
         size = stepsize * unit * unit
         pair = Pair(jnp.ones_like(gy), -gy, yy, ratio=stepsize, size=size)
-        return Move(Point(x, grad, norm), -size, pair, stepsize * unit, xx)
+        return Move(Point(x, grad, norm), -size, pair, stepsize * unit, x_size)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, unit_of
+from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, unit_of, weighted
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
 from tbb_jax._jax.tree import Tree
@@ -41,8 +41,14 @@ class Preconditioned(Geometry):
         vector, (old_vector, length, cosine) = self.apply(grad), old.cache
         new_g, y = tree.scale(1 / old.grad_norm, (grad, tree.sub(grad, old.grad)))
         d, new_d, z = tree.scale(1 / length, (old_vector, vector, tree.sub(vector, old_vector)))
-        dy, yz, gg, dd, gd, g1, xx = tree.dots(
-            (d, y), (y, z), (new_g, new_g), (new_d, new_d), (new_g, new_d), (grad, None), (x, x)
+        dy, yz, gg, dd, gd, g1, gx = tree.dots(
+            (d, y),
+            (y, z),
+            (new_g, new_g),
+            (new_d, new_d),
+            (new_g, new_d),
+            (grad, None),
+            weighted(new_g, x),
         )
         g_growth, d_growth = jnp.sqrt(gg), jnp.sqrt(dd)
         new_cosine = tree.divide(tree.divide(gd, g_growth), d_growth)
@@ -50,7 +56,7 @@ class Preconditioned(Geometry):
         size = stepsize * length * old.grad_norm
         pair = Pair(cosine, -dy, jnp.maximum(yz, 0), ratio=stepsize, size=size)
         point = Point(x, grad, norm_from(gg, old.grad_norm, g1), direction)
-        return Move(point, -size * cosine, pair, stepsize * length, xx)
+        return Move(point, -size * cosine, pair, stepsize * length, size_from(gx, gg))
 
     def ascends(self, point: Point) -> jax.Array:
         return ~(point.cache.cosine > 0)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from
+from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, weighted
 from tbb_jax._geometry.sets import Box, Set
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
@@ -49,13 +49,23 @@ class Projected(Geometry):
         g, d, new_g = tree.scale(
             1 / unit, (self.set.usable(old.x, old.grad), free, self.set.usable(x, grad))
         )
-        ss, sy, yy, gs, rr, dd, gg, d1, xx = tree.dots(
-            (s, s), (s, y), (y, y), (g, s), (r, r), (d, d), (new_g, new_g), (free, None), (x, x)
+        ss, sy, yy, gs, rr, dd, gg, d1, gx = tree.dots(
+            (s, s),
+            (s, y),
+            (y, y),
+            (g, s),
+            (r, r),
+            (d, d),
+            (new_g, new_g),
+            (free, None),
+            weighted(d, x),
         )
         norms = norm_from(rr, old.grad_norm, d1), norm_from(dd, unit, d1), norm_from(gg, unit, d1)
         pair = Pair(ss, sy, yy, ratio=s_unit / unit, size=s_unit * unit)
         slope = jnp.minimum(gs, 0) * pair.size
-        return Move(_feasible_point(x, grad, *norms), slope, pair, s_unit * jnp.sqrt(ss), xx)
+        return Move(
+            _feasible_point(x, grad, *norms), slope, pair, s_unit * jnp.sqrt(ss), size_from(gx, dd)
+        )
 
     def speed(self, point: Point) -> jax.Array:
         # On a curved boundary most of the gradient is normal to the set, and moves nothing.

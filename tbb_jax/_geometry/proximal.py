@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, unit_of
+from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, unit_of, weighted
 from tbb_jax._geometry.projected import change_where_moved
 from tbb_jax._geometry.sets import Box
 from tbb_jax._jax import tree
@@ -48,12 +48,18 @@ class Proximal(Geometry):
         s, unit = tree.sub(x, old.x), old.grad_norm
         y, r = tree.scale(1 / unit, (change_where_moved(s, old.grad, grad), residual))
         s = tree.scale(1 / (stepsize * unit), s)
-        ss, sy, yy, rr, r1, g1, xx = tree.dots(
-            (s, s), (s, y), (y, y), (r, r), (residual, None), (self._usable(x, grad), None), (x, x)
+        ss, sy, yy, rr, r1, g1, gx = tree.dots(
+            (s, s),
+            (s, y),
+            (y, y),
+            (r, r),
+            (residual, None),
+            (self._usable(x, grad), None),
+            weighted(r, x),
         )
         pair = Pair(ss, sy, yy, ratio=stepsize, size=stepsize * unit * unit)
         point = Point(x, grad, jnp.where(jnp.isfinite(g1), norm_from(rr, unit, r1), g1))
-        return Move(point, -ss * pair.size, pair, stepsize * unit * jnp.sqrt(ss), xx)
+        return Move(point, -ss * pair.size, pair, stepsize * unit * jnp.sqrt(ss), size_from(gx, rr))
 
     def enter(self, x: Tree) -> Tree:
         if self.least_subgradient is not None:

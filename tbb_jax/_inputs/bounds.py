@@ -34,7 +34,7 @@ def check(bounds: Any, x0: Tree, warn: bool = True) -> Box:
 
 def _as_pair(bounds: Any, x0: Tree, warn: bool) -> Any:
     is_tuple = type(x0) is tuple and all(np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in x0)
-    shape = (len(x0),) if is_tuple else getattr(x0, "shape", ())
+    shape: Any = (len(x0),) if is_tuple else getattr(x0, "shape", ())
     optimize = sys.modules.get("scipy.optimize")
     if optimize is not None and isinstance(bounds, optimize.Bounds):
         pair = bounds.lb, bounds.ub

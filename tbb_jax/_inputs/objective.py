@@ -10,6 +10,7 @@ from jax import lax
 
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging, tracing, tree
+from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
 
 _OWN_GRADIENT = (
@@ -24,14 +25,15 @@ class Objective(NamedTuple):
     has_aux: bool
 
 
-class Part(NamedTuple):
+@pytree
+class Part:
     """One of a function's outputs, as a function that is a pytree."""
 
     function: Callable[[Tree], tuple]
-    first: Any  # () for the first output, and None for the second.
+    index: int = static()
 
     def __call__(self, x: Tree) -> Any:
-        return self.function(x)[1 if self.first is None else 0]
+        return self.function(x)[self.index]
 
 
 def trace(fun: Callable[[Tree], Any], x: Tree, has_aux: bool, value_and_grad: bool) -> Objective:
@@ -95,7 +97,7 @@ def _value_and_aux(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
 
 
 def _gradient_like(grad: Tree, x: Tree) -> Tree:
-    structure = jax.tree.structure(x)
+    structure: Any = jax.tree.structure(x)
     try:
         # Whatever stands in the place of a leaf that is no variable is dropped.
         grad = jax.tree.map(
@@ -104,7 +106,7 @@ def _gradient_like(grad: Tree, x: Tree) -> Tree:
         grad = jax.tree.map(lambda _, g: jnp.asarray(g) if isinstance(g, list) else g, x, grad)
     except ValueError:
         pass
-    if jax.tree.structure(grad) != structure:
+    if structure != jax.tree.structure(grad):
         raise TypeError(
             f"with value_and_grad=True, the gradient must have the structure of x, {structure}, "
             f"but it has {jax.tree.structure(grad)}"

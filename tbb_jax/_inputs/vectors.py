@@ -65,9 +65,9 @@ def split(x0: Tree) -> tuple[Tree, Tree]:
     if all(variable is None for variable in variables):
         raise TypeError(f"x0 must be a pytree of arrays with some variable in it, got {x0!r}")
     if all(variable is not None for variable in variables):
-        return structure.unflatten(variables), None
+        return jax.tree.unflatten(structure, variables), None
     carried = [leaf if v is None else None for leaf, v in zip(leaves, variables, strict=True)]
-    return structure.unflatten(variables), structure.unflatten(carried)
+    return jax.tree.unflatten(structure, variables), jax.tree.unflatten(structure, carried)
 
 
 def _lists_as_arrays(x0: Tree) -> Tree:
@@ -75,10 +75,13 @@ def _lists_as_arrays(x0: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
     if not any(map(is_number_list, leaves)):
         return x0
-    marked = structure.unflatten([0 if is_number_list(leaf) else leaf for leaf in leaves])
-    return structure.unflatten(
-        np.asarray(leaf) if is_number_list(leaf) and role is Role.PLAIN else leaf
-        for leaf, role in zip(leaves, roles(marked), strict=True)
+    marked = jax.tree.unflatten(structure, [0 if is_number_list(leaf) else leaf for leaf in leaves])
+    return jax.tree.unflatten(
+        structure,
+        [
+            np.asarray(leaf) if is_number_list(leaf) and role is Role.PLAIN else leaf
+            for leaf, role in zip(leaves, roles(marked), strict=True)
+        ],
     )
 
 
@@ -89,7 +92,7 @@ def _as_variable(leaf: Any, role: Role) -> Any:
         or not staging.is_numeric(array := as_array(leaf))
     ):
         return None
-    dtype = getattr(leaf, "dtype", None)
+    dtype: Any = getattr(leaf, "dtype", None)
     if not isinstance(dtype, np.dtype) and not isinstance(leaf, jax.Array):
         return array
     if jnp.issubdtype(dtype, jnp.inexact) or dtype == np.dtype(object):

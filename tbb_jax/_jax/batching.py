@@ -36,7 +36,7 @@ def call_with_rule(loop: tracing.Hoisted, chunk_size: int | None) -> Tree:
     leaves, structure = jax.tree.flatten(loop)
 
     def call(*leaves: jax.Array) -> Tree:
-        return structure.unflatten(leaves)()
+        return jax.tree.unflatten(structure, leaves)()
 
     return _with_rule(call, chunk_size, _bytes(loop.constants))(*leaves) if leaves else loop()
 

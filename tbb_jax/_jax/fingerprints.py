@@ -5,7 +5,7 @@ import functools
 import hashlib
 import types
 import weakref
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ class Same:
         return isinstance(other, Same) and target is not None and target is other.target()
 
 
-def identity(target: Any) -> Hashable:
+def identity(target: Any) -> Any:
     """The same for an object from call to call, whether or not it changes."""
     if type(target) in _VALUES:
         return type(target), target
@@ -45,7 +45,7 @@ def identity(target: Any) -> Hashable:
         return type(target)
 
 
-def fingerprint(target: Any) -> Hashable:
+def fingerprint(target: Any) -> Any:
     """Equal for two objects if all that can be reached through their attributes is."""
     try:
         return _fingerprint(target, {})
@@ -53,7 +53,7 @@ def fingerprint(target: Any) -> Hashable:
         return object()
 
 
-def _fingerprint(target: Any, seen: dict[int, tuple[int, Any]]) -> Hashable:
+def _fingerprint(target: Any, seen: dict[int, tuple[int, Any]]) -> Any:
     kind = type(target)
     if kind in _VALUES:
         return kind, target
@@ -94,10 +94,10 @@ def _has_attributes(kind: type) -> bool:
     return kind.__dictoffset__ != 0 or hasattr(kind, "__slots__")
 
 
-def _whole(target: Any) -> Hashable:
+def _whole(target: Any) -> Any:
     if type(target).__hash__ not in (None, object.__hash__) and not isinstance(target, jax.Array):
         return target
     try:
         return Same(target)
     except TypeError:
-        return target if type(target).__hash__ else object()
+        return target if type(target).__hash__ is not None else object()

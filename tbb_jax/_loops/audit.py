@@ -79,7 +79,7 @@ class Audit(NamedTuple):
     ) -> "Audit":
         """After a trial, call for an audit if there are grounds for one."""
         grad_norm, eps = point.grad_norm, tree.eps(point.x)
-        spacing, unrefuted = _PROMPT * eps * motion.x_norm, grad_norm <= self.noise
+        spacing, unrefuted = _PROMPT * eps * motion.x_size, grad_norm <= self.noise
         lost = grounds.settled & unrefuted & (motion.next_step <= spacing)
         warm, idle = grounds.warm & unrefuted, grounds.idle & (self.last_idle != k)
         due = lost | warm | idle

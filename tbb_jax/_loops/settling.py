@@ -35,13 +35,8 @@ class Motion(NamedTuple):
     step: jax.Array
     next_fall: jax.Array
     next_step: jax.Array
-    x_norm: jax.Array
+    x_size: jax.Array
     speed: jax.Array  # How far x moves for each unit of stepsize.
-
-
-def size(x_squared: jax.Array) -> jax.Array:
-    """‖x‖, or 0 where its square is out of range, so that no step is small beside it."""
-    return jnp.sqrt(jnp.where(x_squared < jnp.inf, x_squared, 0))
 
 
 def motion(
@@ -50,12 +45,12 @@ def motion(
     reach: jax.Array,
     speed: jax.Array,
     grad_norm: jax.Array,
-    x_squared: jax.Array,
+    x_size: jax.Array,
 ) -> Motion:
     """The prediction matters: after one long step from a steep start, the next is tiny."""
     next_step = jnp.where(speed > 0, reach, 0) * speed
     next_fall = (next_step * grad_norm).astype(rise.dtype)
-    return Motion(jnp.abs(rise), step, next_fall, next_step, size(x_squared), speed)
+    return Motion(jnp.abs(rise), step, next_fall, next_step, x_size, speed)
 
 
 def is_settled(motion: Motion, value: jax.Array, start: Start, xtol: ArrayLike) -> jax.Array:
@@ -65,11 +60,11 @@ def is_settled(motion: Motion, value: jax.Array, start: Start, xtol: ArrayLike) 
     least_fall = jnp.maximum(
         bounded.astype(value.dtype) * jnp.abs(value), acceptance.rounding(value)
     )
-    least_step = bounded * jnp.maximum(motion.x_norm, _START_SHARE * start.x_norm)
+    least_step = bounded * jnp.maximum(motion.x_size, _START_SHARE * start.x_norm)
     flat = jnp.maximum(motion.fall, motion.next_fall) <= least_fall
     still = jnp.maximum(motion.step, motion.next_step) <= least_step
     # One long step can land on a zero of f, as nearly as x can be written.
-    landed = motion.next_step <= 4 * jnp.finfo(xtol.dtype).eps * motion.x_norm
+    landed = motion.next_step <= 4 * jnp.finfo(xtol.dtype).eps * motion.x_size
     return flat | still | (landed & (value >= 0) & (value <= motion.next_fall)) | (xtol == jnp.inf)
 
 
@@ -83,6 +78,6 @@ def is_as_good_as_cold(
 ) -> jax.Array:
     """Over a short path the gradient fell by ‖g₀‖. From afar it would have by ‖g₀‖·‖x‖/path."""
     tol = jnp.asarray(tol, path.dtype)
-    small = grad_norm / start.grad_norm * path <= tol * _WARM_PATH * motion.x_norm
+    small = grad_norm / start.grad_norm * path <= tol * _WARM_PATH * motion.x_size
     least_fall = jnp.maximum(_WARM_FALL * jnp.abs(value), 1e-6 * (start.value - value))
     return small & (jnp.maximum(motion.fall, motion.next_fall) <= least_fall)

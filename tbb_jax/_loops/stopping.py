@@ -43,7 +43,8 @@ def start(
     budget: Budget, geometry: Geometry, point: Point, value: jax.Array
 ) -> tuple[Watch, jax.Array]:
     norm, zero = point.grad_norm, jnp.int32(0)
-    first = Start(value, norm, settling.size(tree.dot(point.x, point.x)))
+    square = tree.dot(point.x, point.x)
+    first = Start(value, norm, jnp.sqrt(jnp.where(square < jnp.inf, square, 0)))
     stall = Stall(zero, value, norm, norm)
     path, audit = (jnp.zeros_like(norm), Audit.none(norm.dtype)) if budget.lenient else (None, None)
     return Watch(first, stall, path, audit), first_status(
@@ -64,7 +65,7 @@ def update(method: Any, state: Any, trial: Trial, pair: Pair) -> tuple[Watch, ja
 
     speed, step = method.geometry.speed(point), jnp.where(trial.accepted, trial.move.step_norm, 0)
     rise = jnp.where(trial.accepted, trial.rise, 0)
-    motion = settling.motion(rise, step, pair.reach, speed, point.grad_norm, trial.move.x_squared)
+    motion = settling.motion(rise, step, pair.reach, speed, point.grad_norm, trial.move.x_size)
     settled = settling.is_settled(
         motion, value, first, budget.tol if method.xtol is None else method.xtol
     )

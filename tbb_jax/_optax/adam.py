@@ -19,9 +19,12 @@ from tbb_jax._optax.minibatch import Curvature, Trend
 from tbb_jax.rules import Rule
 
 # Momentum keeps a longer step stable than plain descent does.
-_MOST = 3.0
+_MOST = 4.0
 # No entry is scaled as if its gradient were below this share of the mean, however rare it is.
 _FLOOR = 1e-3
+# Over a short step the kinks of a ReLU look like a great curvature, which would shorten the next
+# step until training stops. So it is measured over at least this share of the longest step.
+_LEAST_PROBE = 0.3
 # Every one of the first steps measures the curvature.
 _FIRST_STEPS = 10
 
@@ -31,7 +34,6 @@ class AdamTbbState(NamedTuple):
 
     Attributes:
         count: The number of updates.
-        params: The parameters at the last update.
         stepsize: The last β. Read it with `optax.tree.get(state, "stepsize")`.
         rule_stepsize: The rule's step, which β is a multiple of.
         longest_step: The greatest β·‖D·m‖ so far.
@@ -43,7 +45,6 @@ class AdamTbbState(NamedTuple):
     """
 
     count: jax.Array  # type: ignore[assignment]
-    params: Tree
     stepsize: jax.Array
     rule_stepsize: jax.Array
     longest_step: jax.Array
@@ -66,10 +67,10 @@ def adam_tbb(
     """Adam with no learning rate: x₊ = x − β·D·m, with D = 1/(r/mean r + 10⁻³).
 
     Here m and r are the bias-corrected mean and root mean square of the gradient. β is chosen as in
-    `stochastic_tbb`, from s·D⁻¹s, s·y, y·Dy and g·Dg, and is at most 3 times the rule's step.
+    `stochastic_tbb`, from s·D⁻¹s, s·y, y·Dy and g·Dg, and is at most 4 times the rule's step.
 
     Call `update(grads, state, params, value_fn=)`, where `value_fn` is the loss on the current
-    batch. At every `interval`-th step its gradient is taken at the last parameters too. Pass
+    batch. At every `interval`-th step its gradient is also taken one step back. Pass
     `value=` and `grad=` if you have them, or they are taken from `value_fn` again. Further keyword
     arguments go to `value_fn` if it names them.
 
@@ -105,7 +106,8 @@ def adam_tbb(
     def init(params: Tree) -> AdamTbbState:
         momentum = tree.widen(tree.zeros_like(params))
         rms = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), momentum)
-        state = AdamTbbState(*minibatch.first_state(control, params), momentum, rms)
+        count, _, *scalars = minibatch.first_state(control, params)
+        state = AdamTbbState._make((count, *scalars, momentum, rms))
         return tracing.vary(state, tracing.varying_axes(params))
 
     def update(
@@ -118,16 +120,19 @@ def adam_tbb(
         **extra_args: Any,
     ) -> tuple[Tree, AdamTbbState]:
         loss = arguments.loss("adam_tbb", value_fn, extra_args, params)
-        params, value = tree.cast_like(params, state.params), extra_args.get("value")
+        value = extra_args.get("value")
         if value is None or grad is None:
             value, own_grad = jax.value_and_grad(loss)(params)
             grad = own_grad if grad is None else grad
         g = tree.cast_like(updates, state.momentum)
         state = _average(state, g, b1, b2)
         root = _root_of_metric(state.rms)
+        direction = _over(_over(state.momentum, root), root)
 
         def measure() -> Curvature:
-            s, y, _ = minibatch.same_batch_pair(loss, state, params, grad)
+            least = tree.divide(_LEAST_PROBE * state.longest_step, tree.norm(direction))
+            behind = tree.add_scaled(params, jnp.maximum(state.stepsize, least), direction)
+            s, y, _ = minibatch.same_batch_pair(loss, behind, params, grad)
             pair = Pair.between(_times(s, root), _over(y, root))
             return state.curvature.add(pair, jnp.asarray(decay, state.stepsize.dtype))
 
@@ -137,9 +142,8 @@ def adam_tbb(
         else:  # Outside `jit`, a `cond` would compile on every call.
             curvature = measure() if due else state.curvature
         trend = state.trend.add(jnp.asarray(value, state.stepsize.dtype), tree.norm(_over(g, root)))
-        direction = _over(_over(state.momentum, root), root)
         state = state._replace(curvature=curvature, trend=trend)
-        state = minibatch.choose_step(control, state, params, direction, _MOST, max_growth)
+        state = minibatch.choose_step(control, state, direction, _MOST, max_growth)
         return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

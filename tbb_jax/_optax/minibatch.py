@@ -148,18 +148,20 @@ def stochastic_tbb(
         dtype = state.stepsize.dtype
         direction, params = tree.cast_like((updates, params), (state.params, state.params))
         grad = jax.grad(loss)(params) if grad is None else grad
-        s, y, last_loss = same_batch_pair(loss, state, params, grad)
+        last_params = tree.where(state.longest_step > 0, state.params, params)
+        s, y, last_loss = same_batch_pair(loss, last_params, params, grad)
         state = state._replace(
+            params=jax.tree.map(jnp.copy, params),
             curvature=state.curvature.add(Pair.between(s, y), jnp.asarray(decay, dtype)),
             trend=state.trend.add(last_loss.astype(dtype), tree.norm(direction)),
         )
-        state = choose_step(control, state, params, direction, _MOST, max_growth)
+        state = choose_step(control, state, direction, _MOST, max_growth)
         return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-# What follows serves `adam_tbb` too, whose state begins with the same fields.
+# What follows serves `adam_tbb` too, whose state has the same scalars.
 
 
 def first_state(control: StepControl, params: Tree) -> StochasticTbbState:
@@ -177,10 +179,9 @@ def first_state(control: StepControl, params: Tree) -> StochasticTbbState:
 
 
 def same_batch_pair(
-    loss: Callable[[Tree], jax.Array], state: Any, params: Tree, grad: Tree
+    loss: Callable[[Tree], jax.Array], last_params: Tree, params: Tree, grad: Tree
 ) -> tuple[Tree, Tree, jax.Array]:
     """s and y, with both gradients from this batch, and its loss at the last parameters."""
-    last_params = tree.where(state.longest_step > 0, state.params, params)
     last_loss, last_grad = jax.value_and_grad(loss)(last_params)
     y = tree.conj(tree.sub(tree.cast_like(grad, params), last_grad))
     return tree.sub(params, last_params), y, last_loss
@@ -189,7 +190,6 @@ def same_batch_pair(
 def choose_step(
     control: StepControl,
     state: Any,
-    params: Tree,
     direction: Tree,
     most: float,
     max_growth: ArrayLike,
@@ -205,7 +205,6 @@ def choose_step(
     )
     return state._replace(
         count=optax.safe_increment(state.count),
-        params=jax.tree.map(jnp.copy, params),
         stepsize=stepsize,
         rule_stepsize=rule_stepsize,
         longest_step=longest_step,

@@ -65,7 +65,8 @@ def minimize(
             Functions, strings, booleans, keys and fields declared as `int` come back unchanged.
         args: Further arguments of `fun`.
         rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own. The default is
-            "abb_min" in float64, "abb_bon" in lower precisions, and "bb2" with `pairs`.
+            "abb_min", which below float64 takes the long step at every eighth step too. With
+            `pairs` it is "bb2".
         pairs: How many secant pairs correct the direction, as in L-BFGS. Take 5 where `fun` is
             costly or badly conditioned. `uphill` and `decrease_factor` then have no part.
         tol: The gradient test is ‖g‖ ≤ tol·‖g₀‖. With constraints g is x − P(x − ∇f), and with a

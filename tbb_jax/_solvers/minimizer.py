@@ -128,9 +128,12 @@ class Minimizer:
 
 def _wrap(carried: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(carried)
-    return structure.unflatten(
-        leaf if staging.is_numeric(leaf) and not role.is_static(leaf) else Static(leaf)
-        for leaf, role in zip(leaves, roles(carried), strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            leaf if staging.is_numeric(leaf) and not role.is_static(leaf) else Static(leaf)
+            for leaf, role in zip(leaves, roles(carried), strict=True)
+        ],
     )
 
 

@@ -137,11 +137,8 @@ class Traced(NamedTuple):
 
     @property
     def problem(self) -> Problem:
-        value, gradient = (
-            Part(self.objective.value_and_aux, ()),
-            Part(self.objective.evaluate, None),
-        )
-        return Problem(value, gradient, self.method.geometry)
+        value_and_aux, evaluate, _ = self.objective
+        return Problem(Part(value_and_aux, 0), Part(evaluate, 1), self.method.geometry)
 
 
 def trace(

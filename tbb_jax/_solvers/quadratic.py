@@ -142,7 +142,7 @@ def _solve_quadratic(
         return quadratic.finish(method, state)
 
     evaluate = Partial(_evaluate, product, b)
-    problem = Problem(Part(evaluate, ()), Part(evaluate, None), geometry)
+    problem = Problem(Part(evaluate, 0), Part(evaluate, 1), geometry)
     return implicit.differentiable(*running.run(loop, limits), problem, (x0, control, limits))
 
 

@@ -140,11 +140,11 @@ def group_l1(weight: Any, groups: Any) -> AnyPenalty:
     if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves):
         raise TypeError(f"groups must hold an integer label for each entry of x0, got {groups!r}")
     if vectors.is_known(leaves):
-        names = np.unique(np.concatenate([np.ravel(np.asarray(leaf)) for leaf in leaves]))
+        names: Any = np.unique(np.concatenate([np.ravel(np.asarray(leaf)) for leaf in leaves]))
         labels: list = [
             np.searchsorted(names, np.asarray(leaf)).astype(np.int32) for leaf in leaves
         ]
     else:
         names = jnp.sort(jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]))
         labels = [jnp.searchsorted(names, leaf) for leaf in leaves]
-    return GroupL1(as_weight("weight", weight), structure.unflatten(labels), len(names))
+    return GroupL1(as_weight("weight", weight), jax.tree.unflatten(structure, labels), len(names))
