@@ -8,7 +8,11 @@ import pytest
 SHARED = Path(__file__).parents[2] / "shared"
 
 
-@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+# Compiling is nearly all of a test's time, so the quick run takes the precision that most users do.
+@pytest.fixture(
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)],
+    ids=["float32", "float64"],
+)
 def dtype(request):
     with jax.enable_x64(request.param == np.float64):
         yield request.param

@@ -41,7 +41,19 @@ JOBS = {
         trained, tbb_jax.tbb(linesearch=tbb_jax.scale_by_nonmonotone_linesearch())
     ),
     "stochastic": functools.partial(trained, tbb_jax.stochastic_tbb()),
+    "adam": functools.partial(trained, tbb_jax.adam_tbb()),
+    "l1": lambda w: minimised(w, penalty=tbb_jax.penalties.l1(3.0)),
+    "groups": lambda w: minimised(
+        w, penalty=tbb_jax.penalties.group_l1(50.0, np.arange(len(w)) * 4 // len(w))
+    ),
+    "pairs": lambda w: minimised(w, pairs=3),
+    "pairs_in_box": lambda w: minimised(w, pairs=3, bounds=(None, w / 4)),
+    "tbb_pairs": functools.partial(
+        trained, tbb_jax.tbb(pairs=3, linesearch=tbb_jax.scale_by_nonmonotone_linesearch())
+    ),
 }
+# One scalar for each group, pair or two pairs travels in one message.
+SCALARS_AT_ONCE = {"groups": 4, "pairs": 3, "pairs_in_box": 9, "tbb_pairs": 3}
 
 
 def check(name, axis_type):
@@ -59,7 +71,10 @@ def check(name, axis_type):
     messages = re.findall(r"= (.*?) all-reduce\(", text)
     assert messages, name
     for shape in re.findall(r"\[([\d,]*)\]", " ".join(messages)):
-        assert math.prod(map(int, re.findall(r"\d+", shape))) == 1, (name, shape)
+        assert math.prod(map(int, re.findall(r"\d+", shape))) <= SCALARS_AT_ONCE.get(name, 1), (
+            name,
+            shape,
+        )
     assert answer.sharding.is_equivalent_to(sharding, 1), name
     for shard in answer.addressable_shards:
         assert_allclose(shard.data, expected[shard.index], atol=1e-8, err_msg=name)
@@ -73,6 +88,69 @@ def check_lanes(axis_type):
         weights = jax.device_put(np.linspace(1, 10, 24).reshape(8, 3), P("i"))
         for solve in (batch, jax.shard_map(batch, in_specs=P("i"), out_specs=P("i"))):
             assert_allclose(jax.jit(solve)(weights), np.log(2), atol=1e-8)
+
+
+LANES = {
+    "constant start": lambda w: tbb_jax.minimize(loss, jnp.zeros(3), (w,)).x,
+    "closure": lambda w: tbb_jax.minimize(lambda x: loss(x, w), jnp.zeros(3), bounds=(0, 0.3)).x,
+    "varying bounds": lambda w: (
+        tbb_jax.minimize(loss, jnp.zeros(3), (1.0,), bounds=(0, w / 9), pairs=2).x
+    ),
+    "varying weight": lambda w: (
+        tbb_jax.minimize(loss, jnp.zeros(3), (5.0,), penalty=tbb_jax.penalties.l1(w)).x
+    ),
+    "shared b": lambda w: (
+        tbb_jax.solve_quadratic(jnp.diag(w), jnp.ones(3), preconditioner="jacobi").x
+    ),
+    "derivative": jax.grad(
+        lambda w: tbb_jax.minimize(loss, jnp.zeros(3), (w,), bounds=(0, w / 9)).x.sum()
+    ),
+    "steps": lambda w: STEPPER.step(STEPPER.init(jnp.zeros(3), (w,)), (w,)).x,
+    **{name: JOBS[name] for name in ("tbb", "tbb_pairs", "stochastic", "adam")},
+    "plain tbb": functools.partial(trained, tbb_jax.tbb()),
+}
+STEPPER = tbb_jax.Minimizer(loss)
+
+
+def check_shard_map(axis_type):
+    """Each device has a problem of its own, and much of it is the same on all."""
+    mesh = jax.make_mesh((jax.device_count(),), ("i",), axis_types=(axis_type,))
+    weights = np.linspace(1, 10, 12)
+    for name, job in LANES.items():
+        expected = jax.jit(jax.vmap(job))(weights.reshape(4, 3)).ravel()
+        with jax.set_mesh(mesh):
+            mapped = jax.shard_map(job, in_specs=P("i"), out_specs=P("i"))
+            answer = jax.jit(mapped)(jax.device_put(weights, P("i")))
+        assert_allclose(answer, expected, atol=1e-5, equal_nan=False, err_msg=name)
+
+    def pooled(data):
+        return tbb_jax.minimize(lambda x: jax.lax.psum(jnp.sum((x - data) ** 2), "i"), 0.0).x
+
+    with jax.set_mesh(mesh):
+        mean = jax.shard_map(pooled, in_specs=P("i"), out_specs=P())
+        assert_allclose(jax.jit(mean)(jax.device_put(weights, P("i"))), 5.5)
+
+
+def check_lane_derivatives(axis_type):
+    def first(target):
+        return tbb_jax.minimize(lambda x: jnp.sum(jnp.exp(x) - target * x), jnp.zeros(3)).x[0]
+
+    def bounded(target):
+        return tbb_jax.minimize(lambda x: jnp.exp(x) - target * x, 0.0, bounds=(-9, 9)).x
+
+    def linear(target):
+        return tbb_jax.solve_quadratic(jnp.eye(2), jnp.log(target) * jnp.ones(2)).x[0]
+
+    mesh = jax.make_mesh((jax.device_count(),), ("i",), axis_types=(axis_type,))
+    with jax.set_mesh(mesh):
+        targets = jax.device_put(np.linspace(2, 3, 8), P("i"))
+        for solve in (first, bounded, linear):
+            for slopes in (
+                jax.vmap(jax.grad(solve)),
+                jax.grad(lambda t, s=solve: jax.vmap(s)(t).sum()),
+            ):
+                assert_allclose(jax.jit(slopes)(targets), 1 / np.linspace(2, 3, 8), rtol=1e-5)
+        assert "all-gather" not in jax.jit(jax.vmap(first)).lower(targets).compile().as_text()
 
 
 def check_dense(axis_type):
@@ -92,5 +170,6 @@ if __name__ == "__main__":
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     for name in names.split(","):
         special = {"lanes": check_lanes, "dense": check_dense}
+        special |= {"shard_map": check_shard_map, "lane_derivatives": check_lane_derivatives}
         special.get(name, functools.partial(check, name))(AxisType[kind])
     print("checked", names)

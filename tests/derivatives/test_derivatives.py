@@ -38,7 +38,7 @@ SLOW = pytest.mark.slow
 TRANSFORMS = {
     "forward": jax.jacfwd,
     "reverse": jax.jacrev,
-    "forward over reverse": jax.hessian,
+    "forward over reverse": pytest.param(jax.hessian, marks=SLOW),
     "reverse over reverse": pytest.param(lambda f: jax.jacrev(jax.jacrev(f)), marks=SLOW),
 }
 
@@ -86,6 +86,7 @@ def test_sparse_and_matrix_free_systems(float64):
     assert_allclose(inverse, np.linalg.inv(SPD), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_complex_solve(float64):
     A, b = random_spd(np.random.default_rng(0), 4, 10, complex), jnp.arange(4) + 1j
 
@@ -138,6 +139,7 @@ def test_closed_over_parameter(dtype, strict):
 
 
 @pytest.mark.parametrize("size", [1e-20, 1e20])
+@pytest.mark.slow
 def test_extreme_cotangents(dtype, size):
     derivative = jax.grad(lambda p: size * minimize(ridge, jnp.zeros(4), (p,)).x.sum())(2.0)
     assert_allclose(derivative / size, jax.jacfwd(exact_ridge)(2.0)[:4].sum(), rtol=1e-3)
@@ -148,6 +150,7 @@ def test_the_derivative_by_the_start_is_zero(dtype):
 
 
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_failed_run_has_no_derivative(transform):
     def cut_short(shift):
         return both(minimize(lambda x: rosenbrock(x - shift), jnp.zeros(2), max_steps=3))
@@ -155,6 +158,7 @@ def test_a_failed_run_has_no_derivative(transform):
     assert np.isnan(transform(cut_short)(0.5)).all()
 
 
+@pytest.mark.slow
 def test_failed_lanes_can_be_masked():
     def total(centres):
         batch = jax.vmap(lambda c, k: minimize(lambda x: jnp.cosh(x - c), 0.0, max_steps=k))(
@@ -165,6 +169,7 @@ def test_failed_lanes_can_be_masked():
     assert_allclose(jax.grad(total)(jnp.array([3.0, 3.0])), [1, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_gives_nan_for_x_but_not_for_the_value(float64):
     def solved(tilt):
         return minimize(lambda x: (x[0] - 1) ** 2 + tilt * x[1], jnp.array([0.0, 2.0]))
@@ -174,6 +179,7 @@ def test_a_singular_hessian_gives_nan_for_x_but_not_for_the_value(float64):
     assert_allclose(jax.grad(lambda tilt: solved(tilt).value)(0.0), 2)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     def memory(max_steps):
         def outer(a):

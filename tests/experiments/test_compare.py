@@ -50,6 +50,7 @@ def test_records_must_fill_the_grid():
         Comparison.from_records(SMALL.records()[1:])
 
 
+@pytest.mark.slow
 def test_own_rules_and_problems_compile_once_each(float64, compilations, capsys):
     mine = rules.harmonic(lambda secant: -secant.k / secant.bb1)
     chosen = [

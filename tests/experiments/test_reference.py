@@ -34,6 +34,7 @@ def test_solvers_follow_the_authors_traces(float64, name):
 
 
 @pytest.mark.parametrize("name", rules.PAPER)
+@pytest.mark.slow
 def test_a_plain_optax_loop_follows_the_authors_trace(float64, name):
     optimizer = tbb_jax.tbb(name, initial_stepsize=1.0, max_growth=np.inf)
     x, norms = jnp.full(100, -10.0), []
@@ -47,6 +48,7 @@ def test_a_plain_optax_loop_follows_the_authors_trace(float64, name):
 
 
 @pytest.mark.parametrize("name", problems.NONLINEAR)
+@pytest.mark.slow
 def test_function_values_and_gradients(float64, name):
     problem = problems.get(name)
     points = {"x0": problem.x0, "probe": 0.3 * np.sin(np.arange(1, 101))}

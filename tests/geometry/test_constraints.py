@@ -37,6 +37,7 @@ def smooth(x, A, b):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_boxes_match_lbfgsb(float64, seed):
     rng = np.random.default_rng(seed)
     args = rng.normal(size=(15, 8)), 3 * rng.normal(size=8)
@@ -86,6 +87,7 @@ def test_bounds_may_be_a_prefix_of_the_pytree(strict):
 
 
 @pytest.mark.parametrize("x0", [5.0, -3.0])
+@pytest.mark.slow
 def test_f_is_only_called_inside_the_box(dtype, x0):
     seen = []
 
@@ -101,6 +103,7 @@ def test_f_is_only_called_inside_the_box(dtype, x0):
 
 
 @pytest.mark.parametrize("x0", [[1.0, 0.0], [0.0, 0.0]])
+@pytest.mark.slow
 def test_a_linear_objective(dtype, x0):
     result = minimize(lambda x: -x[0], x0, bounds=(-1, 1))
     assert result.success

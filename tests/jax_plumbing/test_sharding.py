@@ -7,6 +7,7 @@ import pytest
 from tests.helpers import ROOT
 
 REST = "bounds,preconditioner,quadratic,derivative,tbb,stochastic,lanes,dense"
+BEYOND = "adam,l1,groups,pairs,pairs_in_box,tbb_pairs,lane_derivatives"
 
 
 def run_together(*argument_lists):
@@ -23,12 +24,16 @@ def run_together(*argument_lists):
         assert "checked" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
-@pytest.mark.parametrize(
-    "jobs", ["minimize", pytest.param(REST, marks=pytest.mark.slow, id="rest")]
-)
+@pytest.mark.parametrize("jobs", ["minimize", REST, BEYOND], ids=["minimize", "rest", "beyond"])
 def test_four_devices_exchange_only_scalars(mesh, jobs):
     run_together([mesh, jobs])
+
+
+@pytest.mark.slow
+def test_shard_map_gives_what_vmap_gives():
+    run_together(["Explicit", "shard_map"])
 
 
 @pytest.mark.slow

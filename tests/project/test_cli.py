@@ -30,6 +30,7 @@ def files(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_with_no_command_it_tabulates_the_13_rules():
     lines = output_of(sys.executable, "-m", "tbb_jax").splitlines()
     assert [line.split()[0] for line in lines if "CONVERGED" in line] == list(rules.PAPER)
@@ -92,6 +93,7 @@ def test_bad_input_gets_one_line_and_exit_status_2(files, capsys, command, cause
     assert cause in err
 
 
+@pytest.mark.slow
 def test_compare_takes_names_and_files(files, capsys):
     command = "compare hager qp1 A.mtx --rules bb1,abb --json --plot profile.png"
     assert main(command.split()) == 0
@@ -102,6 +104,7 @@ def test_compare_takes_names_and_files(files, capsys):
 
 
 @pytest.mark.parametrize("name", ["1138_bus", "bcsstk08", "nasa2146", "crystm01"])
+@pytest.mark.slow
 def test_real_systems_with_the_residual_checked_by_scipy(matrices, tmp_path, name):
     path, out = matrices / f"{name}.mtx.gz", tmp_path / "x.mtx"
     assert main(["solve", str(path), "--out", str(out)]) == 0

@@ -1,6 +1,7 @@
 import os
 import re
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -17,6 +18,9 @@ def name(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "```py" in p.read_text("utf-8")], ids=name)
 def test_examples_run_and_print_what_they_say(page):
+    for module in {"moving.md": ["jaxopt"], "nemos.md": ["nemos"]}.get(page.name, []):
+        if find_spec(module) is None:
+            pytest.skip("needs the dev extra")
     headless = os.environ | {"MPLBACKEND": "agg"}
     output = output_of(sys.executable, "-m", "tests.run_page", page, env=headless)
     assert output.endswith(f"ran {page.read_text('utf-8').count('```py')}\n")

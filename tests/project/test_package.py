@@ -8,6 +8,7 @@ from tbb_jax import rules
 from tests.helpers import ROOT, output_of
 
 
+@pytest.mark.slow
 def test_importing_computes_nothing_and_leaves_jax_alone():
     # JAX refuses to change the number of devices once it has computed anything.
     code = """

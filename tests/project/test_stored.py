@@ -62,3 +62,44 @@ def test_records_open_whole():
     comparison = Comparison.from_records(records)
     assert comparison.records() == records
     assert np.isfinite(comparison.costs()).tolist() == [[True, True], [False, False]]
+
+
+SECOND = STORED.with_name("format_2")
+SECOND_OPTIMIZERS = {
+    "adam_tbb": tbb_jax.adam_tbb(),
+    "tbb_pairs": tbb_jax.tbb(pairs=2, linesearch=tbb_jax.scale_by_nonmonotone_linesearch()),
+}
+MINIMIZERS = {
+    "minimizer": {},
+    "minimizer_pairs": {"pairs": 2, "bounds": (None, 2), "history": True, "max_steps": 20},
+    "minimizer_preconditioned": {"preconditioner": lambda g: g, "tol": 1e-4},
+}
+
+
+def second_format(name):
+    """A fresh run, its step, and how to read its parameters."""
+    start = {"w": jnp.zeros(3)}
+    if name in MINIMIZERS:
+        solver = tbb_jax.Minimizer(loss, **MINIMIZERS[name])
+        return solver.init(start), solver.step, lambda state: state.x
+    optimizer = SECOND_OPTIMIZERS[name]
+    step = jax.jit(optax_step(optimizer, loss))
+    return (start, optimizer.init(start)), lambda run: step(*run), lambda run: run[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*SECOND_OPTIMIZERS, *MINIMIZERS])
+def test_a_checkpoint_of_format_2_opens_whole_and_continues(name):
+    """Each file holds a run after three steps, and its parameters two steps later."""
+    fresh, step, parameters = second_format(name)
+    template, content = (
+        {"run": fresh, "later": parameters(fresh)},
+        (SECOND / f"{name}.msgpack").read_bytes(),
+    )
+    restored = flax.serialization.from_bytes(template, content)
+    assert flax.serialization.to_bytes(restored) == content
+    for stored in (restored, pickle.loads((SECOND / f"{name}.pickle").read_bytes())):
+        chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
+        chex.assert_trees_all_close(
+            parameters(step(step(stored["run"]))), stored["later"], rtol=1e-5
+        )

@@ -21,6 +21,7 @@ def scaled_rosenbrock(x, scale):
 
 
 @pytest.mark.parametrize("outside", [jnp.nan, jnp.inf, -jnp.inf])
+@pytest.mark.slow
 def test_a_trial_outside_the_domain_is_rejected(outside):
     def loss(x, outside):
         return jnp.sum(jnp.where(x > 0, x - jnp.log(x), outside))
@@ -69,6 +70,7 @@ def test_scaling_f_changes_nothing(scale):
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.slow
 def test_squares_that_leave_the_range(scale):
     weights = np.array([1.0, 2.0, 5.0])
     for result in (
@@ -97,6 +99,7 @@ def test_the_precision_runs_out(dtype):
 
 
 @pytest.mark.parametrize(("name", "least"), [("trigonometric", 2e-6), ("griewank", 1e-5)])
+@pytest.mark.slow
 def test_the_precision_runs_out_in_the_gallery(name, least):
     for tol in (1e-6, 1e-10, 0.0):
         result = problems.get(name).solve(tol=tol)
@@ -110,6 +113,7 @@ def test_the_precision_runs_out_in_the_gallery(name, least):
     [lambda x: x * jnp.nan, lambda x: jnp.inf + 0 * x, lambda x: jnp.sqrt(jnp.abs(x - 1))],
     ids=["nan", "inf with zero gradient", "bad gradient"],
 )
+@pytest.mark.slow
 def test_nothing_is_finite(fun):
     result = minimize(fun, 1.0)
     assert (result.status, result.num_evaluations, result.x) == (Status.NON_FINITE, 1, 1)
@@ -123,6 +127,7 @@ def test_a_start_or_data_that_is_not_finite():
 
 @pytest.mark.parametrize("uphill", ["inverse_norm", "max"])
 @pytest.mark.parametrize("fun", [lambda x: -x.sum(), lambda x: -x @ x], ids=["line", "cap"])
+@pytest.mark.slow
 def test_no_minimum(fun, uphill):
     result = minimize(fun, np.ones(2), uphill=uphill)
     assert not result.success
@@ -156,6 +161,7 @@ def test_stopping_on_a_spike_returns_the_best_point():
         assert_allclose(result.grad_norm, np.linalg.norm(result.grad), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_mixed_lanes_end_as_they_do_alone():
     def solve(x0):
         return minimize(rosenbrock, x0, tol=1e-5, history=True, max_steps=500)
@@ -185,6 +191,7 @@ def test_failed_lanes_do_not_keep_the_loop_alive():
     assert 0 < len(trips) <= batch.num_evaluations.max() + 1
 
 
+@pytest.mark.slow
 def test_mixed_lanes_of_linear_systems():
     def solve(diagonal):
         return solve_quadratic(jnp.diag(diagonal), jnp.ones(3))
@@ -231,6 +238,7 @@ def test_new_numbers_compile_nothing(compilations):
     ],
     ids=["float", "int", "list", "numpy", "integers", "mixed"],
 )
+@pytest.mark.slow
 def test_plain_python_input(x0):
     result = minimize(lambda x: sum(jnp.sum((leaf - 0.5) ** 2) for leaf in jax.tree.leaves(x)), x0)
     assert result.success

@@ -33,6 +33,7 @@ def test_a_batch_of_regressions_matches_scipy(dtype, strict):
         assert_allclose(x, expected.x, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_a_pytree_takes_the_steps_of_its_flat_vector(float64):
     def loss(p):
         return rosenbrock(jnp.concatenate([p["a"][None], p["b"][0].ravel(), p["b"][1]]))
@@ -66,6 +67,7 @@ def test_history_describes_the_run(float64):
 
 
 @pytest.mark.parametrize("memory", [1, 3])
+@pytest.mark.slow
 def test_values_stay_below_the_greatest_in_memory(float64, memory):
     result = minimize(rosenbrock, START, memory=memory, history=True, max_steps=5000)
     values = np.asarray(result.history.value[: result.num_steps + 1])
@@ -76,6 +78,7 @@ def test_values_stay_below_the_greatest_in_memory(float64, memory):
 @pytest.mark.parametrize(
     ("first", "expected"), [("inverse_norm", 1 / 5), ("inverse_max", 1 / 4), (0.125, 0.125)]
 )
+@pytest.mark.slow
 def test_first_steps(first, expected):
     result = minimize(lambda x: x @ x / 2, [3, 4], initial_stepsize=first, history=True)
     assert_allclose(result.history.stepsize[0], expected, rtol=1e-6)
@@ -85,12 +88,14 @@ def test_first_steps(first, expected):
     ("uphill", "expected"),
     [("inverse_norm", 1 / 8), ("raydan", 1), ("previous", 0.5), ("max", 7), ("geometric", 0.5)],
 )
+@pytest.mark.slow
 def test_uphill_steps(uphill, expected):
     settings = {"initial_stepsize": 0.5, "max_stepsize": 7, "max_steps": 1, "history": True}
     result = minimize(lambda x: -(x**2), 2.0, uphill=uphill, **settings)  # From 2 to 4.
     assert_allclose(result.history.stepsize[1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_proposed_steps_stay_within_their_bounds():
     settings = {"min_stepsize": 0.2, "max_stepsize": 0.3, "history": True, "max_steps": 3}
     for curvature, expected in ((0.1, 0.3), (8.0, 0.2)):
@@ -104,6 +109,7 @@ def test_stopping_test_takes_the_larger_tolerance(float64):
     assert norms[-1] <= 0.1 < norms[:-1].min()
 
 
+@pytest.mark.slow
 def test_complex_variables_run_as_their_real_and_imaginary_parts(float64):
     def real(p):
         return rosenbrock(p[0]) + jnp.sum((p[1] - 2 * p[0]) ** 2)
@@ -115,6 +121,7 @@ def test_complex_variables_run_as_their_real_and_imaginary_parts(float64):
     assert_allclose(joined.grad, split.grad[0] + 1j * split.grad[1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_complex_hard_case(dtype, strict):
     result = minimize(lambda z: jnp.sum(jnp.abs(z - (1 + 2j)) ** 2), jnp.zeros(3, complex))
     real = minimize(lambda p: jnp.sum((p - jnp.repeat(jnp.array([1.0, 2]), 3)) ** 2), jnp.zeros(6))
@@ -163,6 +170,7 @@ def test_results_print_as_a_summary():
     assert len(repr(lane).splitlines()) == 7
 
 
+@pytest.mark.slow
 def test_a_closure_is_released_with_its_data():
     def solve(centre):
         return minimize(lambda x: jnp.sum((x - centre) ** 2), jnp.zeros(3)).x.sum()

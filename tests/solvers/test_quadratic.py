@@ -43,6 +43,7 @@ def test_every_form_of_matrix(dtype, strict, form):
 
 
 @pytest.mark.parametrize("form", [sparse.BCOO, sparse.BCSR])
+@pytest.mark.slow
 def test_traced_sparse_matrices(form):
     A, b = arrow(30), np.arange(30.0)
     solve = jax.jit(lambda A: solve_quadratic(A, b, preconditioner="jacobi").x)
@@ -120,6 +121,7 @@ def test_jacobi_solves_a_diagonal_system_in_one_step(dtype):
     assert (result.status, result.num_steps) == (Status.CONVERGED, 1)
 
 
+@pytest.mark.slow
 def test_an_indefinite_preconditioner_is_reported():
     for result in (
         solve_quadratic(np.eye(2), np.ones(2), preconditioner=jnp.negative),

@@ -20,6 +20,7 @@ def bowl(x):
 
 
 @pytest.mark.parametrize("name", ["extended_rosenbrock", "extended_freudenstein_roth"])
+@pytest.mark.slow
 def test_with_the_search_it_takes_the_steps_of_minimize(float64, name):
     problem = problems.get(name)
 
@@ -86,6 +87,7 @@ def test_the_search_forwards_only_the_arguments_that_value_fn_names():
 
 @pytest.mark.parametrize("optimizer", [tbb(), searched()], ids=["plain", "searched"])
 @pytest.mark.parametrize("start", [3.0, 1e-20])
+@pytest.mark.slow
 def test_running_on_after_convergence(dtype, optimizer, start):
     for centre in (0.0, 0.1):
         path, state = train(optimizer, lambda x, c=centre: bowl(x - c), jnp.full(3, start), 30_000)
@@ -102,6 +104,7 @@ def test_clipping_hides_the_curvature(dtype):
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("fault", ["trials", "gradient", "value", "uphill"])
+@pytest.mark.slow
 def test_a_failed_search_stays_put_and_spoils_nothing(fault, compiled):
     optimizer, x = searched(), jnp.ones(3)
     step = optax_step(optimizer, bowl)
@@ -122,6 +125,7 @@ def test_a_failed_search_stays_put_and_spoils_nothing(fault, compiled):
     assert bowl(x) < 1e-8
 
 
+@pytest.mark.slow
 def test_eager_steps_stop_compiling(compilations):
     optimizer, x = searched(), jnp.array([-1.2, 1.0])
     state = optimizer.init(x)
@@ -134,6 +138,7 @@ def test_eager_steps_stop_compiling(compilations):
 
 
 @pytest.mark.parametrize("rule", ["abb_min", "cot_11", rules.bbq()], ids=["abb_min", "cot", "bbq"])
+@pytest.mark.slow
 def test_derivatives_of_steps_from_the_optimum(dtype, rule):
     def final(x0):
         return train(tbb(rule), bowl, x0, 5)[0][-1].sum()
@@ -141,6 +146,7 @@ def test_derivatives_of_steps_from_the_optimum(dtype, rule):
     assert np.isfinite(jax.grad(final)(jnp.zeros(3))).all()
 
 
+@pytest.mark.slow
 def test_derivative_of_steps_by_a_hyperparameter(float64):
     @jax.jit
     def final(q):

@@ -12,7 +12,7 @@ from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
-from tbb_jax import scale_by_nonmonotone_linesearch, scale_by_tbb, stochastic_tbb, tbb
+from tbb_jax import adam_tbb, scale_by_nonmonotone_linesearch, scale_by_tbb, stochastic_tbb, tbb
 from tests.helpers import optax_step, train
 
 
@@ -29,13 +29,17 @@ def searched_tbb(max_growth=2.0):
     return tbb(linesearch=scale_by_nonmonotone_linesearch(), max_growth=max_growth)
 
 
-NEED_VALUE_FN = [searched_sgd, searched_tbb, stochastic_tbb]
+def with_pairs(min_stepsize=1e-30):
+    return tbb(linesearch=scale_by_nonmonotone_linesearch(), pairs=3, min_stepsize=min_stepsize)
+
+
+NEED_VALUE_FN = [searched_sgd, searched_tbb, stochastic_tbb, with_pairs, adam_tbb]
+OFF_THE_GRADIENT = [with_pairs, adam_tbb]
 
 
 @pytest.fixture(
-    # `tbb` is made of `scale_by_tbb` and the search, so the quick run leaves out two combinations.
-    params=[tbb, searched_sgd, stochastic_tbb]
-    + [pytest.param(factory, marks=pytest.mark.slow) for factory in (scaled_by_tbb, searched_tbb)]
+    params=[tbb]
+    + [pytest.param(f, marks=pytest.mark.slow) for f in (scaled_by_tbb, *NEED_VALUE_FN)]
 )
 def factory(request):
     return request.param
@@ -132,7 +136,7 @@ def test_states_work_with_optax_tree_tools(factory):
     chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(optimizer.init, shapes), state)
 
     marked = optax.tree.map_params(optimizer, lambda _: "mark", state)
-    copies = sum(leaf.shape == (2, 2) for leaf in jax.tree.leaves(state))
+    copies = sum(leaf.shape[-2:] == (2, 2) for leaf in jax.tree.leaves(state))
     assert sum(isinstance(leaf, str) for leaf in jax.tree.leaves(marked)) == 2 * copies > 0
 
 
@@ -145,7 +149,10 @@ def test_one_trace_with_donated_buffers_and_a_readable_step(factory):
         before, grad = float(params["b"]), float(jax.grad(loss)(params)["b"])
         params, state = step(params, state)
     stepsize = optax.tree.get(state, "stepsize", 0.6) * optax.tree.get(state, "learning_rate", 1)
-    assert_allclose(params["b"], before - stepsize * grad, rtol=1e-5)
+    if factory in OFF_THE_GRADIENT:
+        assert stepsize > 0
+    else:
+        assert_allclose(params["b"], before - stepsize * grad, rtol=1e-5)
 
 
 def test_a_restored_state_continues_identically(factory):
@@ -194,3 +201,13 @@ def test_optimistix(factory):
     solver = optimistix.OptaxMinimiser(factory(), rtol=1e-6, atol=1e-6)
     solution = optimistix.minimise(lambda p, _: loss(p), solver, start(), max_steps=2000)
     assert loss(solution.value) < 1e-6
+
+
+def test_inject_hyperparams_finds_the_numbers_that_it_always_did():
+    optimizer = optax.inject_hyperparams(tbb)(linesearch=scale_by_nonmonotone_linesearch())
+    assert set(optimizer.init(start()).hyperparams) == {
+        "min_stepsize",
+        "max_stepsize",
+        "max_growth",
+    }
+    assert loss(final(optimizer)) < 1e-6

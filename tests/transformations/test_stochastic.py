@@ -77,6 +77,7 @@ def test_given_the_gradient_it_takes_one_more_and_sees_through_the_noise():
     assert_allclose(state.rule_stepsize, 1 / 4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivative_through_the_steps_matches_differences(float64):
     @jax.jit
     def final(scale):

@@ -1,0 +1,91 @@
+"""However the lanes of a `vmap` are mapped, they must give the answers that they give alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tbb_jax import Minimizer, Status, minimize, rules, solve_quadratic
+
+SLOW = pytest.mark.slow
+WEIGHTS = np.array([1.0, 2.0, 5.0])
+
+
+def loss(x, target):
+    return jnp.sum(WEIGHTS.copy() * (jnp.exp(x) - target * x))
+
+
+def solve(target, **options):
+    return minimize(loss, np.zeros(3), (target,), **options)
+
+
+def loops(function, *args):
+    return jax.jit(function).lower(*args).as_text().count("stablehlo.while")
+
+
+@pytest.mark.parametrize("chunk_size", [3, *(pytest.param(k, marks=SLOW) for k in (None, 1, 99))])
+def test_chunks_that_do_not_divide_the_batch(chunk_size):
+    targets = jnp.array([2, 3, jnp.nan, 1, 5, 6, 7.0])
+    batch = jax.vmap(lambda t: solve(t, chunk_size=chunk_size, history=True, max_steps=99))(targets)
+    assert batch.status.tolist() == [0, 0, Status.NON_FINITE, 0, 0, 0, 0]
+    assert_allclose(batch.x[:, 2], np.log(np.nan_to_num(targets, nan=1)), atol=1e-5)
+    assert_allclose(batch.history.value[np.arange(7), batch.num_steps], batch.value)
+
+
+def test_the_loop_is_compiled_once_and_fun_is_traced_once():
+    traces = []
+
+    def counted(x, target):
+        traces.append(x)
+        return loss(x, target), x
+
+    def batch(**options):
+        return jax.vmap(lambda t: minimize(counted, np.zeros(3), (t,), has_aux=True, **options))
+
+    assert loops(batch(), np.ones(1001)) == 2  # The solver's, inside one over the chunks.
+    assert len(traces) == 1
+    assert loops(batch(chunk_size=1001), np.ones(1001)) == 1
+
+
+def test_lanes_that_share_a_large_matrix_advance_together():
+    matrix = np.eye(200, dtype=np.float32)
+    assert loops(jax.vmap(lambda b: solve_quadratic(matrix, b)), np.ones((64, 200))) == 1
+    closed_over = jax.vmap(lambda b: minimize(lambda x: jnp.sum((matrix @ x - b) ** 2), 0 * b))
+    assert loops(closed_over, np.ones((64, 200))) == 1
+
+
+@SLOW
+@pytest.mark.parametrize("chunk_size", [None, 2])
+def test_nested_vmap_and_derivatives(chunk_size):
+    def first(target, threshold):
+        mine = rules.harmonic(lambda secant: -threshold / secant.bb2)
+        return solve(target, rule=mine, chunk_size=chunk_size).x[0]
+
+    targets, thresholds = jnp.linspace(2, 3, 5), jnp.array([0.1, 0.5, 0.9])
+    grid = jax.vmap(jax.vmap(jax.grad(first), (0, None)), (None, 0))(targets, thresholds)
+    assert_allclose(grid, np.tile(1 / targets, (3, 1)), rtol=1e-4)
+    total = jax.grad(lambda t: jax.vmap(first, (0, None))(t, 0.5).sum())(targets)
+    assert_allclose(total, 1 / targets, rtol=1e-4)
+
+
+@SLOW
+def test_linear_systems_and_single_steps_in_chunks():
+    b = np.arange(15.0).reshape(5, 3)
+    batch = jax.vmap(lambda b: solve_quadratic(np.diag(WEIGHTS), b, chunk_size=2))(b)
+    assert_allclose(batch.x, b / WEIGHTS, rtol=1e-4)
+    solver = Minimizer(loss, chunk_size=2)
+    states = jax.vmap(lambda t: solver.step(solver.init(np.zeros(3), (t,)), (t,)))(b[:, 1])
+    assert states.num_steps.tolist() == [0, 1, 1, 1, 1]
+    assert jax.vmap(solve)(np.ones(0)).x.shape == (0, 3)
+
+
+@SLOW
+def test_lanes_that_communicate_stay_together():
+    def pooled(target):
+        def fun(x):
+            return loss(x, jax.lax.pmean(target, "lanes"))
+
+        return minimize(fun, np.zeros(3), chunk_size=1).x
+
+    assert_allclose(jax.vmap(pooled, axis_name="lanes")(jnp.array([1.0, 5.0])), np.log(3), 1e-5)
