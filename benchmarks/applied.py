@@ -23,7 +23,7 @@ def _with_ones(features: np.ndarray) -> np.ndarray:
     return np.c_[features, np.ones(len(features))]
 
 
-def _correlated(rng: np.random.Generator, rows: int, columns: int, rho: float) -> np.ndarray:
+def correlated(rng: np.random.Generator, rows: int, columns: int, rho: float) -> np.ndarray:
     places = np.arange(columns)
     root = np.linalg.cholesky(rho ** np.abs(places[:, None] - places))
     return rng.normal(size=(rows, columns)) @ root.T
@@ -53,7 +53,7 @@ def _poisson(w, features, counts):
 
 
 def poisson(rng: np.random.Generator) -> Parts:
-    features = _with_ones(_correlated(rng, 3000, 60, 0.9))
+    features = _with_ones(correlated(rng, 3000, 60, 0.9))
     counts = rng.poisson(np.exp(features @ (0.1 * rng.normal(size=61))))
     return _poisson, np.zeros(61), (features, counts.astype(float))
 
@@ -71,7 +71,7 @@ def robust_regression(rng: np.random.Generator) -> Parts:
     def fun(w, features, targets):
         return jnp.mean(jnp.sqrt(1 + (features @ w - targets) ** 2) - 1)
 
-    features = _correlated(rng, 1500, 100, 0.95)
+    features = correlated(rng, 1500, 100, 0.95)
     return fun, np.zeros(100), (features, features @ rng.normal(size=100) + rng.standard_t(2, 1500))
 
 

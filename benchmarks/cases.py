@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.applied import damped_wave
 from benchmarks.timing import Case
 from tbb_jax import problems
 
@@ -28,6 +29,30 @@ def logistic(lanes: int) -> Case:
     args = (jnp.asarray(features), jnp.asarray(signs))
     name = f"{lanes} logistic regressions"
     return Case(name, _logistic_loss, jnp.zeros((lanes, 16)), args, batched=True)
+
+
+def shared_logistic(lanes: int) -> Case:
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(400, 200))
+    scores = rng.normal(size=(lanes, 200)) @ features.T / 5
+    args = jnp.asarray(features), jnp.asarray(np.sign(scores + rng.logistic(size=scores.shape)))
+    name = f"{lanes} logistic regressions, one matrix"
+    return Case(name, _logistic_loss, jnp.zeros((lanes, 200)), args, batched=True, shared=1)
+
+
+def curve_fits(lanes: int) -> Case:
+    rng, times = np.random.default_rng(0), np.linspace(0, 6, 64)
+    a, b, c, d, e = (np.array([2, 0.4, 3, 0.5, 0.3]) + 0.1 * rng.normal(size=(lanes, 5))).T[
+        ..., None
+    ]
+    seen = a * np.exp(-b * times) * np.cos(c * times + d) + e + 0.05 * rng.normal(size=(lanes, 64))
+    starts, args = jnp.tile(jnp.array([1.5, 0.3, 3, 0, 0]), (lanes, 1)), (times, seen)
+    args = tuple(map(jnp.asarray, args))
+    return Case(f"{lanes} curve fits", damped_wave, starts, args, batched=True, shared=1)
+
+
+def batches(lanes: int) -> list[Case]:
+    return [logistic(lanes), shared_logistic(lanes // 4), rosenbrock(lanes), curve_fits(lanes)]
 
 
 def rosenbrock(lanes: int, kind: str = "extended") -> Case:
@@ -60,8 +85,10 @@ def bounded() -> list[Case]:
     cases = []
     for rows, n in ((60, 20), (300, 100), (600, 500), (3000, 1000)):
         args = (jnp.asarray(rng.normal(size=(rows, n))), jnp.asarray(rng.normal(size=rows)))
-        cases.append(Case(f"nnls {rows} × {n}", _squared_error, jnp.zeros(n), args, lower=0.0))
+        cases.append(
+            Case(f"nnls {rows} × {n}", _squared_error, jnp.zeros(n), args, bounds=(0.0, np.inf))
+        )
     for name in ("diagonal_1", "diagonal_3", "hager", "extended_beale"):
         problem = problems.get(name, 1000)
-        cases.append(Case(name, problem.fun, jnp.maximum(problem.x0, 0.6), lower=0.6))
+        cases.append(Case(name, problem.fun, jnp.maximum(problem.x0, 0.6), bounds=(0.6, np.inf)))
     return cases

@@ -5,27 +5,24 @@ from matplotlib.figure import Figure
 STYLES = {
     "optax L-BFGS": ("o", "#0072B2"),
     "optimistix L-BFGS": ("s", "#E69F00"),
-    "optimistix CG": ("^", "#009E73"),
     "SciPy L-BFGS-B": ("D", "#D55E00"),
-    "JAXopt projected": ("v", "#CC79A7"),
+    "0 pairs": ("x", "0.4"),
 }
 
 
-def relative_times(times: list[tuple[str, str, float]], title: str) -> Figure:
-    """Each entry is a case, a solver, and that solver's time over ours."""
-    cases = list(dict.fromkeys(case for case, _, _ in times))
-    figure = Figure((8.6, 3.8), layout="constrained")
+def relative_times(seconds: dict[str, dict[str, float]], title: str) -> Figure:
+    """For each problem, each solver's time over ours with 5 pairs. A failure has no mark."""
+    figure = Figure((8.6, 5.4), layout="constrained")
     ax = figure.subplots()
-    ax.axvline(1, color="black", label="tbb_jax")
-    for place, (name, (marker, colour)) in enumerate(STYLES.items()):
-        shift = 0.1 * (place - 1.5)  # Keeps equal times apart.
-        points = [(ratio, cases.index(case) + shift) for case, by, ratio in times if by == name]
-        if points:
-            ax.plot(*zip(*points, strict=True), marker, color=colour, label=name)
-    ticks = [1, 2, 5, 10, 20, 50]
-    ax.set(xscale="log", xlabel="time to the same tolerance, as a multiple of tbb_jax's")
+    ax.axvline(1, color="black", label="tbb_jax, 5 pairs")
+    for name, (marker, colour) in STYLES.items():
+        ratios = [times[name] / times["5 pairs"] for times in seconds.values()]
+        label = f"tbb_jax, {name}" if "pairs" in name else name
+        ax.plot(ratios, range(len(ratios)), marker, color=colour, label=label, alpha=0.85)
+    ticks = [0.25, 0.5, 1, 2, 5, 10, 20, 50]
+    ax.set(xscale="log", xlabel="time to the same gradient tolerance; right of the line is slower")
     ax.set_xticks(ticks, [f"{tick}×" for tick in ticks])
-    ax.set_yticks(range(len(cases)), cases)
+    ax.set_yticks(range(len(seconds)), [name.replace("_", " ") for name in seconds])
     ax.set_title(title, fontsize="medium")
     ax.invert_yaxis()
     ax.grid(color="0.9")

@@ -137,6 +137,18 @@ def _gratings() -> Data:
     return (stripes + 1.5 * rng.normal(size=stripes.shape))[..., None], labels
 
 
+def _shapes() -> Data:
+    """A noisy ring, disc, bar, post, cross or frame, at any place."""
+    rng = np.random.default_rng(0)
+    labels, centres = rng.integers(6, size=10_000), rng.uniform(3, 8, (2, 10_000, 1, 1))
+    down, across = np.abs(np.mgrid[:12, :12][:, None] - centres)
+    radius, edge = np.hypot(down, across), np.maximum(down, across)
+    bar, post = (down < 1) & (across < 3), (across < 1) & (down < 3)
+    shapes = [abs(radius - 2.5) < 0.6, radius < 2, bar, post, bar | post, abs(edge - 2.5) < 0.5]
+    images = np.stack(shapes)[labels, np.arange(10_000)]
+    return (images + 0.6 * rng.normal(size=images.shape))[..., None], labels
+
+
 def _zipf(size: int) -> np.ndarray:
     weights = 1 / np.arange(1, size + 1)
     return weights / weights.sum()
@@ -161,6 +173,7 @@ def _topics() -> Data:
 DEVELOPMENT = [
     Network("Markov source, transformer", Transformer(12, 1), lambda: _markov(0), 16),
     Network("noisy digits, CNN", Convolutional((8, 16), 10), _noisy_digits, 32),
+    Network("gratings, CNN", Convolutional((12, 12), 8), _gratings, 32),
     Network("Markov source, GRU", Recurrent(nn.GRUCell, 12), lambda: _markov(1), 16),
     Network("ratings, embeddings", Ratings(), _ratings, 128),
 ]
@@ -169,7 +182,7 @@ DEVELOPMENT = [
 HELD_OUT = [
     Network("text, transformer", Transformer(27, 2), _text, 16),
     Network("reversal, post-norm transformer", Transformer(10, 2, 16, False), _reversal, 16),
-    Network("gratings, CNN", Convolutional((12, 12), 8), _gratings, 32),
+    Network("shapes, CNN", Convolutional((8, 12), 6), _shapes, 32),
     Network("text, LSTM", Recurrent(nn.OptimizedLSTMCell, 27), _text, 16),
     Network("topics, embeddings", BagOfWords(), _topics, 64),
 ]

@@ -1,6 +1,6 @@
 """Minimisers behind one signature, all stopping at ‖g‖ ≤ tol·‖g₀‖.
 
-Each is `(fun, x0, args, tol, max_steps) -> (x, evaluations, ...)`. With a lower bound, g is the
+Each is `(fun, x0, args, tol, max_steps) -> (x, evaluations, ...)`. With bounds, g is the
 projected gradient. All but SciPy's can be compiled and batched.
 """
 
@@ -22,16 +22,13 @@ import tbb_jax
 Answer = tuple[Any, ...]
 
 
-def stationarity(x: Any, grad: Any, lower: float | None) -> Any:
+def stationarity(x: Any, grad: Any, bounds: tuple | None) -> Any:
     xp = jnp if isinstance(grad, jax.Array) else np
-    return xp.linalg.norm(grad if lower is None else xp.minimum(grad, x - lower))
+    return xp.linalg.norm(grad if bounds is None else xp.clip(grad, x - bounds[1], x - bounds[0]))
 
 
-def ours(
-    fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, lower: float | None = None
-) -> Answer:
-    bounds = None if lower is None else (lower, None)
-    result = tbb_jax.minimize(fun, x0, args, tol=tol, max_steps=max_steps, bounds=bounds)
+def ours(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, **options: Any) -> Answer:
+    result = tbb_jax.minimize(fun, x0, args, tol=tol, xtol=np.inf, max_steps=max_steps, **options)
     rest = dataclasses.replace(result, x=None, num_evaluations=None)
     return result.x, result.num_evaluations, rest  # All of it, so that XLA can drop none.
 
@@ -84,20 +81,19 @@ def _optimistix(
 
 
 optimistix_lbfgs = functools.partial(_optimistix, optimistix.LBFGS)
-optimistix_cg = functools.partial(_optimistix, optimistix.NonlinearCG)
 
 
 def jaxopt_projected(
-    fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, lower: float
+    fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, bounds: tuple
 ) -> Answer:
     """JAXopt does not count evaluations, so this gives its steps, each of two or more."""
     with warnings.catch_warnings(action="ignore"):  # It warns that it is not maintained.
         import jaxopt
 
-    solver = jaxopt.ProjectedGradient(fun, lambda x, _: jnp.maximum(x, lower), maxiter=max_steps)
+    solver = jaxopt.ProjectedGradient(fun, lambda x, _: jnp.clip(x, *bounds), maxiter=max_steps)
 
     def error(x: Any) -> jax.Array:
-        return stationarity(x, jax.grad(fun)(x, *args), lower)
+        return stationarity(x, jax.grad(fun)(x, *args), bounds)
 
     def unfinished(carry: tuple) -> jax.Array:
         x, state = carry
@@ -120,7 +116,7 @@ def scipy_lbfgsb(
     args: tuple,
     tol: float,
     max_steps: int,
-    lower: float | None = None,
+    bounds: tuple | None = None,
 ) -> Answer:
     """This one takes a compiled `value_and_grad` in place of `fun`."""
     norms = []
@@ -128,7 +124,7 @@ def scipy_lbfgsb(
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, grad = value_and_grad(x, *args)
         grad = np.asarray(grad, float)
-        norms.append(stationarity(x, grad, lower))
+        norms.append(stationarity(x, grad, bounds))
         return float(value), grad
 
     def stop(intermediate_result: Any) -> None:
@@ -140,7 +136,7 @@ def scipy_lbfgsb(
         np.asarray(x0, float),
         jac=True,
         method="L-BFGS-B",
-        bounds=None if lower is None else scipy.optimize.Bounds(lower, np.inf),
+        bounds=None if bounds is None else scipy.optimize.Bounds(*bounds),
         callback=stop,
         options={"ftol": 0, "gtol": 0, "maxiter": max_steps, "maxfun": 10 * max_steps},
     )

@@ -1,4 +1,4 @@
-"""`minimize` with its defaults beside other minimisers, all run to one gradient tolerance."""
+"""`minimize` beside other minimisers in their best use, all run to one gradient tolerance."""
 
 import argparse
 import functools
@@ -11,65 +11,121 @@ import jax.numpy as jnp
 import numpy as np
 
 import tbb_jax
-from benchmarks import cases, chart, peers, report, timing
+from benchmarks import applied, cases, chart, peers, report, timing
 from benchmarks.timing import Case
 
-COMPILED = {
-    "tbb_jax": peers.ours,
-    "optax L-BFGS": peers.optax_lbfgs,
-    "optimistix L-BFGS": peers.optimistix_lbfgs,
-    "optimistix CG": peers.optimistix_cg,
-}
+OURS = {"0 pairs": peers.ours, "5 pairs": functools.partial(peers.ours, pairs=5)}
+LBFGS = {"optax L-BFGS": peers.optax_lbfgs, "optimistix L-BFGS": peers.optimistix_lbfgs}
 SCIPY = {"SciPy L-BFGS-B": peers.scipy_lbfgsb}
-HEADER = ["Case", "Solver", "Failures", "ms", "Time", "Evaluations", "Compiling", "Vectors"]
+FASTER = "the faster L-BFGS in JAX"
+HEADER = ["Case", "Solver", "Failures", "Time", "Least", "Evaluations", "First call", "Vectors"]
 
 
 def side_by_side(
     title: str, group: list[Case], solvers: Mapping[str, Callable], options: argparse.Namespace
 ) -> list[list]:
-    """Time, evaluations and compiling are over ours, on the problems that both solvers solved."""
+    """Figures are over those of the first solver, on the problems that both solved."""
     results = [timing.measure(case, solvers, options.tol, options.rounds) for case in group]
-    count = len(group[0].x0) if group[0].batched else len(group)
+    if LBFGS.keys() <= solvers.keys():
+        for result in results:
+            runs = (result[name] for name in LBFGS)
+            result[FASTER] = min(runs, key=lambda run: np.nan_to_num(run.seconds, nan=math.inf))
+    if FASTER in results[0]:
+        options.out.mkdir(parents=True, exist_ok=True)
+        times = {
+            c.name: {k: run.seconds for k, run in r.items()}
+            for c, r in zip(group, results, strict=True)
+        }
+        chart.relative_times(times, report.setting()).savefig(options.out / "speed.png", dpi=110)
+    if options.each:
+        for case, result in zip(group, results, strict=True):
+            print(
+                case.name,
+                {k: f"{1e3 * r.seconds:.2f} ms, {r.evaluations:.0f}" for k, r in result.items()},
+            )
     rows = []
-    for name in solvers:
-        pairs = [(result[name], result["tbb_jax"]) for result in results]
+    for name in results[0]:
+        pairs = [(result[name], result[next(iter(solvers))]) for result in results]
         solved = [(a, b) for a, b in pairs if not math.isnan(a.seconds + b.seconds)] or pairs
+        times = [theirs.seconds / ours.seconds for theirs, ours in solved]
         columns = np.transpose(
             [
                 (
-                    1e3 * theirs.seconds,
-                    theirs.seconds / ours.seconds,
                     theirs.evaluations / ours.evaluations,
-                    theirs.compile_seconds / ours.compile_seconds,
+                    (theirs.compile_seconds + theirs.seconds)
+                    / (ours.compile_seconds + ours.seconds),
                     theirs.vectors,
                 )
                 for theirs, ours in solved
             ]
         )
-        failures = f"{sum(theirs.failures for theirs, _ in pairs)} of {count}"
-        rows.append([title, name, failures, *map(report.geometric_mean, columns)])
+        failures = f"{sum(theirs.failures for theirs, _ in pairs)} of {len(group)}"
+        means = map(report.geometric_mean, columns)
+        rows.append([title, name, failures, report.geometric_mean(times), min(times), *means])
     return rows
 
 
-def batches(options: argparse.Namespace) -> list[list]:
-    lanes = 8 if options.short else 2048
-    group = [cases.logistic(lanes), cases.rosenbrock(lanes), cases.rosenbrock(lanes, "generalized")]
-    # One failing lane runs a whole batch to its limit, so that is lower here for all solvers.
-    group = [case._replace(max_steps=10_000) for case in options.some(group)]
-    return [row for case in group for row in side_by_side(case.name, [case], COMPILED, options)]
+def applied_set(options: argparse.Namespace) -> list[list]:
+    group = map(applied.case, options.some(applied.DEVELOPMENT + applied.HELD_OUT))
+    group = [case._replace(max_steps=10_000) for case in group]  # A failing peer runs to this.
+    solvers = dict(reversed(OURS.items())) | LBFGS | SCIPY
+    return side_by_side("Applied set", group, solvers, options)
 
 
 def gallery(options: argparse.Namespace) -> list[list]:
     rows = []
     for n in options.some([100, 10_000]):
-        group = options.some(cases.gallery(n))
-        rows += side_by_side(f"Gallery, n = {n:,}", group, COMPILED | SCIPY, options)
+        group = [case._replace(max_steps=10_000) for case in options.some(cases.gallery(n))]
+        solvers = (OURS if n > 100 else {"0 pairs": peers.ours}) | {
+            "optax L-BFGS": peers.optax_lbfgs
+        }
+        rows += side_by_side(f"Gallery, n = {n:,}", group, solvers, options)
     return rows
 
 
 def bounds(options: argparse.Namespace) -> list[list]:
-    solvers = {"tbb_jax": peers.ours, **SCIPY, "JAXopt projected": peers.jaxopt_projected}
+    solvers = {**OURS, **SCIPY, "JAXopt projected": peers.jaxopt_projected}
     return side_by_side("Bounds", options.some(cases.bounded()), solvers, options)
+
+
+def _mapped(case: Case, solve: Callable, chunk: int) -> Callable:
+    """A peer under `lax.map`, by so many lanes at a time."""
+
+    def batch(x0: jax.Array, args: tuple) -> tuple:
+        shared, own = args[: case.shared], args[case.shared :]
+        size = None if chunk == 1 else chunk
+        return jax.lax.map(
+            lambda lane: solve(lane[0], shared + lane[1]), (x0, own), batch_size=size
+        )
+
+    return batch if chunk < len(case.x0) else case.vmap(solve)
+
+
+def batches(options: argparse.Namespace) -> list[list]:
+    """Our plain `vmap`, against our own and each peer's best of three or four mappings."""
+    rows, lanes = [], 8 if options.short else 2048
+    for case, pairs in options.some(list(zip(cases.batches(lanes), (0, 0, 0, 5), strict=True))):
+        settings, whole = {"tol": options.tol, "max_steps": 2000}, len(case.x0)
+        ours = functools.partial(peers.ours, case.fun, pairs=pairs, **settings)
+        functions = {
+            ("ours", chunk): case.vmap(functools.partial(ours, chunk_size=chunk))
+            for chunk in options.some([None, 1, 64, whole])
+        }
+        for name, peer in LBFGS.items():
+            solve = functools.partial(peer, case.fun, **settings)
+            functions |= {(name, k): _mapped(case, solve, k) for k in options.some([1, 64, whole])}
+        calls = {k: functools.partial(jax.jit(f), case.x0, case.args) for k, f in functions.items()}
+        failures = {
+            k: timing.failures_of(case, call()[0], options.tol) for k, call in calls.items()
+        }
+        seconds = timing.interleave(calls, options.rounds)
+        plain, cells = seconds["ours", None], []
+        for name in ("ours", *LBFGS):
+            best = min((key for key in seconds if key[0] == name), key=seconds.__getitem__)
+            failed = f", {failures[best]} failed" if failures[best] else ""
+            cells.append(f"{seconds[best] / plain:.2f}, by {best[1] or 'our choice'}{failed}")
+        rows.append([case.name, pairs, 1e3 * plain, *cells])
+    return rows
 
 
 def _plain_steps(fun: Callable, x0: jax.Array, args: tuple, tol: float, max_steps: int) -> tuple:
@@ -80,11 +136,10 @@ def _plain_steps(fun: Callable, x0: jax.Array, args: tuple, tol: float, max_step
 def steps(options: argparse.Namespace) -> list[list]:
     """The cost of a step, from runs of a fixed length, and how it grows with the problem."""
     n, lanes = (100, 8) if options.short else (10**6, 2048)
-    ours = {"tbb_jax": peers.ours}
+    ours = {"0 pairs": peers.ours}
     rows = []
     for case, solvers in [
-        (cases.diagonal(n, 100), ours | {"optax L-BFGS": peers.optax_lbfgs, "plain": _plain_steps}),
-        (cases.diagonal(10 * n, 100), ours | {"plain": _plain_steps}),
+        (cases.diagonal(n, 100), OURS | {"optax L-BFGS": peers.optax_lbfgs, "plain": _plain_steps}),
         (cases.logistic(lanes)._replace(max_steps=15), ours),
         (cases.logistic(10 * lanes)._replace(max_steps=15), ours),
     ]:
@@ -97,24 +152,19 @@ def steps(options: argparse.Namespace) -> list[list]:
 
 
 def calls(options: argparse.Namespace) -> list[list]:
-    """What it costs to leave out `jit`, and whether `lax.map` beats `vmap` on tiny problems."""
-    tiny = functools.partial(tbb_jax.minimize, lambda x: jnp.sum((x - 1) ** 2))
-    case, x0 = cases.rosenbrock(8 if options.short else 2048), jnp.zeros(3)
-    solve = functools.partial(tbb_jax.minimize, case.fun)
+    """What it costs to leave out `jit`."""
+    tiny, x0 = functools.partial(tbb_jax.minimize, lambda x: jnp.sum((x - 1) ** 2)), jnp.zeros(3)
     variants = {
         "Tiny problem, jitted": functools.partial(jax.jit(tiny), x0),
         "Tiny problem, not jitted": functools.partial(tiny, x0),
-        f"{case.name}, vmap": functools.partial(jax.jit(jax.vmap(solve)), case.x0),
-        f"{case.name}, lax.map": functools.partial(
-            jax.jit(lambda x: jax.lax.map(solve, x)), case.x0
-        ),
     }
     seconds = timing.interleave(variants, 3 * options.rounds)
     return [[name, f"{1e6 * value:,.0f}"] for name, value in seconds.items()]
 
 
 PARTS = {
-    "batches": (batches, HEADER),
+    "applied": (applied_set, HEADER),
+    "batches": (batches, ["Case", "Pairs", "Our vmap, ms", "Our best", *LBFGS]),
     "gallery": (gallery, HEADER),
     "bounds": (bounds, HEADER),
     "steps": (steps, ["Case", "Solver", "ms a step", "Vectors", "MB"]),
@@ -128,23 +178,17 @@ def main() -> None:
     parser.add_argument("--float32", action="store_true", help="with a tolerance of 1e-4")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--out", type=Path, default=report.OUTPUT, help="the folder for the plot")
+    parser.add_argument("--each", action="store_true", help="print every problem's figures")
     parser.add_argument("--short", action="store_true", help="only check that it runs")
     options = parser.parse_args()
     options.some = lambda items: items[:1] if options.short else items
     options.tol = 1e-4 if options.float32 else 1e-6
     jax.config.update("jax_enable_x64", not options.float32)
 
-    print(f"{report.setting()}. Time, evaluations and compiling are over those of tbb_jax.\n")
-    times = []
+    print(f"{report.setting()}. Figures are over those of each case's first solver.\n")
     for name in options.only:
         part, header = PARTS[name]
-        rows = part(options)
-        print(report.table(header, rows), flush=True)
-        if header is HEADER:
-            times += [(case, solver, ratio) for case, solver, _, _, ratio, *_ in rows]
-    if times:
-        options.out.mkdir(parents=True, exist_ok=True)
-        chart.relative_times(times, report.setting()).savefig(options.out / "speed.png")
+        print(report.table(header, part(options)), flush=True)
 
 
 if __name__ == "__main__":

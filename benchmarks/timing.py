@@ -19,8 +19,14 @@ class Case(NamedTuple):
     x0: jax.Array
     args: tuple = ()
     batched: bool = False
-    lower: float | None = None
+    bounds: tuple | None = None
     max_steps: int = 50_000
+    shared: int = 0  # How many of the first args all lanes share.
+
+    def vmap(self, function: Callable) -> Callable:
+        """`function(x0, args)` over the lanes, if there are any."""
+        axes = tuple(None if k < self.shared else 0 for k in range(len(self.args)))
+        return jax.vmap(function, (0, axes)) if self.batched else function
 
 
 @dataclasses.dataclass
@@ -54,7 +60,7 @@ def measure(
     case: Case, solvers: Mapping[str, Callable], tol: float, rounds: int
 ) -> dict[str, Measurement]:
     settings = {"tol": tol, "max_steps": case.max_steps}
-    settings |= {} if case.lower is None else {"lower": case.lower}
+    settings |= {} if case.bounds is None else {"bounds": case.bounds}
     calls, measurements = {}, {}
     for name, solver in solvers.items():
         if solver is peers.scipy_lbfgsb:
@@ -63,11 +69,11 @@ def measure(
             vectors = math.nan
         else:
             solve = functools.partial(solver, case.fun, **settings)
-            seconds, compiled = _compile(_lanes(case, solve), case.x0, case.args)
+            seconds, compiled = _compile(case.vmap(solve), case.x0, case.args)
             calls[name] = functools.partial(compiled, case.x0, case.args)
             vectors = compiled.memory_analysis().temp_size_in_bytes / case.x0.nbytes
         x, evaluations, *_ = calls[name]()
-        failures = _failures(case, x, tol)
+        failures = failures_of(case, x, tol)
         measurements[name] = Measurement(float(np.mean(evaluations)), failures, seconds, vectors)
         if failures and not case.batched and tol > 0:
             del calls[name]
@@ -76,20 +82,21 @@ def measure(
     return measurements
 
 
-def _lanes(case: Case, function: Callable) -> Callable:
-    return jax.vmap(function) if case.batched else function
-
-
 def _compile(function: Callable, *args: Any) -> tuple[float, Any]:
     """Tracing, lowering and compiling, with none of them cached from before."""
     jax.clear_caches()
     return timed(lambda: jax.jit(function).lower(*args).compile())
 
 
-def _failures(case: Case, x: Any, tol: float) -> int:
-    def norm(x: jax.Array, args: tuple) -> jax.Array:
-        return peers.stationarity(x, jax.grad(case.fun)(x, *args), case.lower)
+@functools.cache
+def compiled_gradient(fun: Callable) -> Callable:
+    return jax.jit(jax.value_and_grad(fun))
 
-    norms = jax.jit(_lanes(case, norm))
+
+def failures_of(case: Case, x: Any, tol: float) -> int:
+    def norm(x: jax.Array, args: tuple) -> jax.Array:
+        return peers.stationarity(x, compiled_gradient(case.fun)(x, *args)[1], case.bounds)
+
+    norms = case.vmap(norm)
     # The slack is for a gradient that is rounded differently in another compilation.
     return int(np.sum(~(norms(x, case.args) <= 1.05 * tol * norms(case.x0, case.args))))

@@ -1,0 +1,105 @@
+"""Whether the default call's successes are minima, and what that costs, in both precisions.
+
+A success is early if a strict restart lowers f by more than 1% of max(|f|, 0.1).
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import tbb_jax
+from benchmarks import applied, cases, report, timing
+from benchmarks.timing import Case
+
+
+def _scipy(case: Case, x0: Any, **options: float) -> Any:
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = timing.compiled_gradient(case.fun)(x, *case.args)
+        return float(value), np.asarray(grad)
+
+    start = np.asarray(x0, float)
+    return scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
+
+
+def is_early(case: Case, x: Any) -> bool:
+    with jax.enable_x64(True):
+        value = float(timing.compiled_gradient(case.fun)(np.asarray(x, float), *case.args)[0])
+        least = _scipy(case, x, ftol=1e-14, gtol=0, maxiter=5000).fun
+    return value - least > 0.01 * max(abs(value), 0.1)
+
+
+def _ours(**options: Any) -> Callable[[Case, Any], Any]:
+    return lambda case, x0: tbb_jax.minimize(case.fun, x0, case.args, **options)
+
+
+SOLVERS = {
+    "The gradient test alone": _ours(tol=1e-6, xtol=np.inf),
+    "Default": _ours(),
+    "Default, 5 pairs": _ours(pairs=5),
+    "SciPy's L-BFGS-B, its defaults": _scipy,
+}
+
+
+def far_starts(count: int | None) -> str:
+    rows, gallery = [], cases.gallery(100)[:count]
+    for name, solve in SOLVERS.items():
+        cells = []
+        for factors in ((1, 5, 10), (100,)):
+            runs = [(case, solve(case, k * case.x0)) for case in gallery for k in factors]
+            successes = [(case, run.x) for case, run in runs if run.success]
+            early = sum(is_early(*success) for success in successes)
+            cells.append(f"{early} of {len(successes)}, in {len(runs)} runs")
+        rows.append([name, *cells])
+    return report.table(["Early successes", "From 1, 5 and 10·x0", "From 100·x0"], rows)
+
+
+def _figures(builder: Callable, pairs: int) -> list[float]:
+    def runs() -> tuple[Case, Any, Any]:
+        case = applied.case(builder)
+        cold = _ours(pairs=pairs)(case, case.x0)
+        return case, *jax.device_get((cold, _ours(pairs=pairs)(case, cold.x)))
+
+    with jax.enable_x64(False):
+        _, single, single_warm = runs()
+    case, double, warm = runs()
+    bare = _ours(pairs=pairs, tol=1e-6, xtol=np.inf)(case, case.x0)
+    return [
+        double.num_evaluations / int(bare.num_evaluations),
+        single.num_evaluations / double.num_evaluations,
+        warm.num_evaluations / double.num_evaluations,
+        single_warm.num_evaluations / single.num_evaluations,
+        single.success and single.value - double.value <= 0.01 * abs(double.value),
+        double.success and is_early(case, double.x),
+    ]
+
+
+def applied_set(count: int | None) -> str:
+    rows = []
+    for pairs in (0, 5)[:count]:
+        for name, half in (("Development", applied.DEVELOPMENT), ("Held out", applied.HELD_OUT)):
+            *costs, good, early = np.transpose([_figures(b, pairs) for b in half[:count]])
+            cells = (f"{report.geometric_mean(cost):.2f} ({cost.max():.1f})" for cost in costs)
+            rows.append(
+                [f"{name}, {pairs} pairs", *cells, f"{good.sum():.0f}", f"{early.sum():.0f}"]
+            )
+            jax.clear_caches()
+    costs = ["Settling", "Float32 over float64", "Warm over cold", "The same in float32"]
+    return report.table(["Evaluations", *costs, "Float32 successes within 1%", "Early"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="only check that it runs")
+    count = 1 if parser.parse_args().short else None
+    jax.config.update("jax_enable_x64", True)
+    print(f"{report.setting()}. Geometric means, with the worst.\n")
+    print(far_starts(count), flush=True)
+    print(applied_set(count))
+
+
+if __name__ == "__main__":
+    main()
