@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -6,6 +7,19 @@ import numpy as np
 import pytest
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+if not hasattr(jax, "enable_x64"):  # The oldest JAX keeps it elsewhere.
+    jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64
+
+_COMPILATIONS = []
+
+
+def _listen(event, seconds, **_):
+    if event.endswith("backend_compile_duration"):
+        _COMPILATIONS.append(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
 # Compiling is nearly all of a test's time, so the quick run takes the precision that most users do.
@@ -33,15 +47,8 @@ def strict():
 @pytest.fixture
 def compilations():
     """A list that grows by one with every XLA compilation."""
-    seen = []
-
-    def listen(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _COMPILATIONS.clear()
+    return _COMPILATIONS
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -4,6 +4,7 @@ Whatever could be read in two ways is refused, with the line and the remedy.
 """
 
 import array
+import contextlib
 import csv
 import re
 from collections.abc import Iterator
@@ -23,33 +24,45 @@ _BEGINS_AS_NUMBER = re.compile(r"[^\w]*[0-9][^a-z]*$|[+-]?\.?[0-9]\S*$", re.IGNO
 
 def read_column(text: IO[str]) -> np.ndarray:
     real, imaginary = array.array("d"), array.array("d")
-    titles, rows, shape, gap = 0, 0, None, None
+    titles: list[tuple[int, str]] = []
+    column, gap = None, None
     for number, line, cells in _rows(text):
         if not any(cells):
-            gap = gap or (number if rows and line else None)
+            gap = gap or (number if line and (column or (titles and line == '""')) else None)
             continue
-        if not rows and _is_title(cells):
-            titles += 1
-            if titles > _MOST_TITLES:
+        places = [place for place, cell in enumerate(cells) if _is_value(cell)]
+        if not places and column is None:
+            titles.append((number, line))
+            if len(titles) > _MOST_TITLES:
                 raise ValueError(f"line {number} is still no number: {line[:60]!r}")
             continue
         if gap:
             raise ValueError(f"line {gap} has an empty cell among the numbers; write 0 or drop it")
-        filled = [place for place, cell in enumerate(cells) if cell]
-        values = [_parse(cells[place], number) for place in filled]
-        shape = shape or filled
-        if rows and (filled != shape or len(values) > 1):
+        if len(places) != 1:  # A whole vector in one row, or a mistake. Neither has labels.
+            places = [place for place, cell in enumerate(cells) if cell]
+        values = [_parse(cells[place], number) for place in places]
+        if column and (places != column or len(values) > 1):
             raise ValueError(_too_wide(number, line))
-        if filled[-1] - filled[0] >= len(filled):
+        if places[-1] - places[0] >= len(places):
             raise ValueError(f"line {number} has an empty cell among the numbers: {line[:60]!r}")
         real.extend(value.real for value in values)
         imaginary.extend(value.imag for value in values)
-        rows += 1
+        column = places
         syntax.check_size(len(real), 1, len(real))
-    if not rows:
+    if column is None:
         raise ValueError("the file holds no numbers" if titles else "the file is empty")
+    _check_last_title(titles)
     vector = np.array(real)
     return vector + 1j * np.array(imaginary) if any(imaginary) else vector
+
+
+def _check_last_title(titles: list[tuple[int, str]]) -> None:
+    """A first value with a word before it must not be dropped as a title."""
+    for number, line in titles[-1:]:
+        if re.search(r" [+-]?[0-9.]+$" if len(titles) > 1 else r"[0-9]\.[0-9]+$", line):
+            raise ValueError(
+                f"line {number} may be a title or a value: {line[:60]!r}; begin a title with #"
+            )
 
 
 def _rows(text: IO[str]) -> Iterator[tuple[int, str, list[str]]]:
@@ -64,13 +77,16 @@ def _rows(text: IO[str]) -> Iterator[tuple[int, str, list[str]]]:
             yield number, line.strip(), _cells(line, number)
 
 
-_PLAIN = str.maketrans({"\u00a0": " ", "\u2212": "-", "\x1a": " ", "\ufeff": " "})
+_FULL_WIDTH = {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
+_PLAIN = _FULL_WIDTH | dict.fromkeys(map(ord, "\u00a0\x1a\ufeff"), " ") | {0x2212: "-"}
 
 
 def _cells(line: str, number: int) -> list[str]:
     if _NUMBER.fullmatch(line):
         return [line]
     delimiter = next((mark for mark in ";\t,|" if mark in line), " ")
+    if delimiter == " " and not _is_value((line.split() or [""])[0]):
+        return [line.strip('"')]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error as error:
@@ -78,19 +94,19 @@ def _cells(line: str, number: int) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_title(cells: list[str]) -> bool:
-    first = next(cell for cell in cells if cell)
-    return not (_BEGINS_AS_NUMBER.match(first) or _NOT_FINITE.fullmatch(first))
+def _is_value(cell: str) -> bool:
+    """Whether this is meant as a number, even if it is not a good one."""
+    return bool(
+        _BEGINS_AS_NUMBER.match(cell) or _NOT_FINITE.fullmatch(cell) or _COMPLEX.fullmatch(cell)
+    )
 
 
 def _parse(cell: str, number: int) -> complex:
     if _NUMBER.fullmatch(cell):
         return float(cell.lower().replace("d", "e"))
     if _COMPLEX.fullmatch(cell):
-        try:
+        with contextlib.suppress(ValueError):
             return complex(cell)
-        except ValueError:
-            pass
     if _NOT_FINITE.fullmatch(cell):
         raise ValueError(f"line {number} holds a NaN, a missing or an infinite value: {cell!r}")
     if re.search("[0-9][,' ][0-9]", cell):

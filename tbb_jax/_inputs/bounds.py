@@ -75,7 +75,9 @@ def _choose_reading(bounds: Any, scipys: tuple, is_tuple: bool, warn: bool) -> t
     # Pairs that are pytrees like x0 mean (lower, upper). Any others can only come from SciPy.
     like_x0 = all(map(vectors.is_number_list, bounds)) or is_tuple
     taken, other = (ours, scipys) if like_x0 else (scipys, ours)
-    if not np.all(scipys[0] < scipys[1]) or np.array_equal(ours, scipys):
+    widths = 1 * (scipys[0] < scipys[1]) - (scipys[0] > scipys[1])
+    plausible = widths.min() > 0 if like_x0 else widths.sum() > 0
+    if not plausible or np.array_equal(ours, scipys):
         return ours
     if warn:
         warnings.warn(

@@ -3,6 +3,7 @@
 import contextvars
 import dataclasses
 import functools
+import sys
 import types
 import weakref
 from collections.abc import Callable, Hashable
@@ -117,8 +118,12 @@ class _Bound(NamedTuple):
 
 
 def opened(function: Any) -> Any:
-    """A method of a pytree, or a `Partial`, as a pytree with all that it holds among its leaves."""
-    if isinstance(function, types.MethodType) and not jax.tree_util.all_leaves([function.__self__]):
+    """A `Partial` or an NNX module's method, as a pytree with all that it holds among its leaves.
+
+    Other methods stay static, since they may branch on their object's numbers.
+    """
+    nnx = sys.modules.get("flax.nnx")
+    if nnx and isinstance(function, types.MethodType) and isinstance(function.__self__, nnx.Module):
         return _Bound(function.__func__, (function.__self__,), {})
     if isinstance(function, jax.tree_util.Partial):
         return _Bound(opened(function.func), function.args, function.keywords)

@@ -107,7 +107,8 @@ def _try(method: Method, state: State, active: jax.Array) -> Trial:
 
     rise, shortened = value - state.recent_values[-1], state.stepsize < state.proposed
     finite = jnp.isfinite(value) & jnp.isfinite(move.point.grad_norm)
-    unchanged = (move.pair.yy == 0) & (rise == 0)
+    # By comparison, since a fused multiply-add can leave a rise between equal values.
+    unchanged = (move.pair.yy == 0) & (value == state.recent_values[-1])
     # To pass against the greatest value is to pass against any. Ending on that reduction makes
     # XLA store the verdict, where it would work it out again for everything that it selects.
     sufficient = method.search.accepts(value, state.recent_values, move.slope) | unchanged

@@ -145,6 +145,7 @@ def test_extreme_cotangents(dtype, size):
     assert_allclose(derivative / size, jax.jacfwd(exact_ridge)(2.0)[:4].sum(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_the_start_is_zero(dtype):
     assert not jax.jacrev(lambda x0: both(minimize(ridge, x0, (1.0,))))(jnp.ones(4)).any()
 

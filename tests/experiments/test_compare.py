@@ -92,6 +92,7 @@ def test_target_curves_break_at_their_pole(ax, inverse, pole):
     assert_allclose(ax.lines[0].get_ydata(), 1 / beta if inverse else beta, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_histories_are_cut_at_the_last_step(ax):
     problem = problems.qp("qp1", n=50)
     result = problem.solve(history=True, atol=1e-2)

@@ -9,8 +9,8 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import problems
+from tests.files.test_read_matrix import MATRIX, TEXT, archive
 from tests.helpers import reference
-from tests.test_read_matrix import MATRIX, TEXT, archive
 
 
 def test_the_collections_are_the_authors():

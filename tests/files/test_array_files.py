@@ -73,6 +73,7 @@ VECTORS = {
     "spaces": "  6  -7.5  1.0D+03\n",
     "header": "Loads 2024\n\nb (kN)\n6\n−7.5\n1000\n\n".encode("utf-16"),
     "spreadsheet": '\ufeffsep=;\n"b";;\r\n"6";;\r\n-7.5;;\r\n1000;;\r\n;;\r\n',
+    "labels": "node,b\nleft,６\nmiddle,-7.5\nright,1000\n",
     "npy": saved(np.save, B),
 }
 
@@ -90,6 +91,7 @@ REFUSED = {
     "line 1 holds a NaN, a missing": "#N/A\n6\n",
     "line 1 has a value that is not a number": "6kg\n7\n",
     "line 2 has an empty cell": "6,\n,\n7,\n",
+    "line 2 may be a title or a value": "b\nabout 6\n7\n",
     "holds no numbers": "b\n",
     "too large for float64": "1e999\n",
     "nothing is unpickled": saved(np.save, np.array([1, None])),

@@ -174,6 +174,7 @@ def mutate(content, rng):
     return bytes(content)
 
 
+@pytest.mark.slow
 def test_damaged_files_are_refused_or_read_as_python_reads_them(read):
     rng, accepted = random.Random(0), 0
     head, body = BANNER.encode() + b"array real general\n3 1\n", b"4.25\n-1.5e2\n.3D+01\n"

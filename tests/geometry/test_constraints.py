@@ -57,6 +57,7 @@ def test_boxes_match_lbfgsb(float64, seed):
     assert_allclose(result.x, expected.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_nearest_point_of_the_simplex(dtype):
     simplex = optax.projections.projection_simplex
     for point in np.random.default_rng(0).normal(size=(10, 7)):
@@ -67,6 +68,7 @@ def test_the_nearest_point_of_the_simplex(dtype):
         assert_allclose(result.x, np.maximum(point - shift, 0), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_ball_around_a_pytree(dtype):
     def loss(p):
         return 3 * p["a"] + jnp.sum(4 * p["b"])
@@ -77,6 +79,7 @@ def test_a_ball_around_a_pytree(dtype):
     assert_allclose([result.x["a"], result.x["b"][0]], [-3, -4], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_may_be_a_prefix_of_the_pytree(strict):
     x0 = {"free": jnp.zeros(2), "held": (jnp.zeros((2, 2)), 0.0)}
     upper = {"free": None, "held": 0.5}
@@ -110,6 +113,7 @@ def test_a_linear_objective(dtype, x0):
     assert result.x.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_vmap_over_bounds_fails_only_the_empty_box():
     batch = jax.vmap(lambda low: minimize(jnp.square, 3.0, bounds=(low, 4)))(
         jnp.array([-1.0, 2, 5])

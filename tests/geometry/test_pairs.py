@@ -87,6 +87,7 @@ def test_every_rule_sets_the_scale(dtype):
     assert max(counts) < 400
 
 
+@pytest.mark.slow
 def test_boxes_match_lbfgsb_and_f_sees_only_feasible_points(float64):
     seen = []
 
@@ -150,6 +151,7 @@ def test_narrow_dtypes_are_kept(float64, strict, kind):
 
 
 @SLOW
+@pytest.mark.slow
 def test_scaling_f_changes_nothing(dtype):
     def loss(x, scale):
         return scale * rosenbrock(x)

@@ -93,8 +93,10 @@ def test_logistic_regression_matches_scikit_learn(float64, shape):
 
 def test_a_lasso_meets_its_conditions_and_new_weights_compile_nothing(dtype, strict, compilations):
     X, y = regression(0)
-    results = [minimize(squares, np.zeros(12), (X, y), penalty=l1(w)) for w in (0.1, 0.3, 99)]
-    assert len(compilations) == 1
+    results = [minimize(squares, np.zeros(12), (X, y), penalty=l1(0.1))]
+    compilations.clear()
+    results += [minimize(squares, np.zeros(12), (X, y), penalty=l1(w)) for w in (0.3, 99)]
+    assert not compilations
     for weight, result in zip((0.1, 0.3, 99), results, strict=True):
         x = np.asarray(result.x, float)
         grad = X.T @ (X @ x - y) / 40
@@ -108,7 +110,7 @@ def test_a_lasso_meets_its_conditions_and_new_weights_compile_nothing(dtype, str
 
     warm = minimize(squares, np.asarray(results[0].x), (X, y), penalty=l1(0.1))
     assert warm.success
-    assert warm.num_evaluations < results[0].num_evaluations / 2
+    assert int(warm.num_evaluations) < int(results[0].num_evaluations) / 2
 
 
 @SLOW

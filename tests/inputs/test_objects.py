@@ -244,3 +244,14 @@ def test_large_integers_do_not_wrap():
     for centre in (large, 5_000_000_000, large[0]):
         assert_allclose(minimize(loss, large * 2, (centre,)).x, centre, rtol=1e-5)
     assert_allclose(minimize(loss, [0, 0], (0,), bounds=(large, None)).x, large, rtol=1e-6)
+
+
+@SLOW
+def test_a_method_may_branch_on_the_numbers_of_its_pytree():
+    class Settings(NamedTuple):
+        centre: float
+
+        def loss(self, x):
+            return (x - self.centre) ** 2 if self.centre > 0 else x**2
+
+    assert_allclose(minimize(Settings(2.0).loss, 1.0).x, 2, rtol=1e-5)

@@ -51,6 +51,7 @@ def test_a_start_near_a_pole(pairs):
 
 
 @PAIRS
+@pytest.mark.slow
 def test_a_far_start_in_a_valley(pairs):
     result = minimize(rosenbrock, [50.0, 30, -20, 80], pairs=pairs)
     assert result.success
@@ -95,6 +96,7 @@ def test_a_float32_system_converges_as_far_as_rounding_allows():
 
 
 @pytest.mark.parametrize("tol", [None, pytest.param(1e-6, marks=SLOW)])
+@pytest.mark.slow
 def test_an_inner_solve_from_its_own_answer(tol):
     weights = np.geomspace(1, 30, 20)
 

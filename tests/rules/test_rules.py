@@ -56,6 +56,7 @@ def test_the_pole_is_infinite_and_the_hole_is_filled():
 
 
 @pytest.mark.parametrize("target", [lambda s: 1 / s.bb2, lambda s: 0.99 / s.bb2, jnp.nan])
+@pytest.mark.slow
 def test_a_target_with_no_positive_step_falls_back(float64, target):
     rule = rules.harmonic(target if callable(target) else lambda _: target)
     result = solve_quadratic(np.diag([1.0, 3.0, 9.0]), np.ones(3), rule=rule)
@@ -80,6 +81,7 @@ def test_convex_takes_an_optax_schedule():
     assert steps_of(rule, [SECANT._replace(k=k) for k in (0, 2, 4)]) == [0.25, 0.375, 0.5]
 
 
+@pytest.mark.slow
 def test_convex_random_is_uniform_and_follows_its_key():
     def zetas(seed):
         rule = rules.convex_random(jax.random.key(seed))
@@ -91,6 +93,7 @@ def test_convex_random_is_uniform_and_follows_its_key():
     assert minimize(rosenbrock, [-1.2, 1], rule=rules.convex_random(jax.random.key(0))).success
 
 
+@pytest.mark.slow
 def test_vmap_sweeps_a_hyperparameter(float64):
     def steps(rule):
         return solve_quadratic(np.diag(np.arange(1.0, 11)), np.ones(10), rule=rule).num_steps

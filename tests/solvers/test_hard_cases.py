@@ -31,6 +31,7 @@ def test_a_trial_outside_the_domain_is_rejected(outside):
     assert_allclose(result.x, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_trial_with_a_nan_gradient_is_rejected():
     def loss(x):  # Below 0.9 the value is right, but the gradient is 0·∞.
         return (x - 1) ** 2 + 0 * jnp.sqrt(jnp.maximum(x - 0.9, 0))
@@ -41,6 +42,7 @@ def test_a_trial_with_a_nan_gradient_is_rejected():
     assert_allclose(result.x, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_start_at_the_answer():
     for result in (minimize(jnp.square, 0.0), solve_quadratic(np.eye(2), np.zeros(2))):
         assert (result.status, result.num_steps) == (Status.CONVERGED, 0)
@@ -58,6 +60,7 @@ def test_a_start_too_large_for_the_first_step_to_move():
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
+@pytest.mark.slow
 def test_scaling_f_changes_nothing(scale):
     plain, scaled = (minimize(scaled_rosenbrock, START, (c,)) for c in (1.0, scale))
     assert (scaled.status, scaled.num_evaluations) == (plain.status, plain.num_evaluations)
@@ -82,6 +85,7 @@ def test_squares_that_leave_the_range(scale):
         assert_allclose(result.x, 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_precision_runs_out(dtype):
     weights, centre = jnp.arange(1.0, 101), jnp.sin(jnp.arange(100.0))
     A = random_spd(np.random.default_rng(0), 20)
@@ -119,6 +123,7 @@ def test_nothing_is_finite(fun):
     assert (result.status, result.num_evaluations, result.x) == (Status.NON_FINITE, 1, 1)
 
 
+@pytest.mark.slow
 def test_a_start_or_data_that_is_not_finite():
     assert minimize(lambda x: x[0] ** 2, [1.0, np.nan]).status == Status.NON_FINITE
     assert solve_quadratic(np.eye(2), [1.0, np.inf]).status == Status.NON_FINITE
@@ -135,16 +140,19 @@ def test_no_minimum(fun, uphill):
     assert result.value < -1e4
 
 
+@pytest.mark.slow
 def test_not_smooth():
     result = minimize(jnp.abs, 1.1, history=True)
     assert result.num_evaluations <= 2000
     assert result.value == np.nanmin(result.history.value) == abs(result.x) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_sharp_but_smooth_minimum_is_not_taken_for_a_kink():
     assert minimize(lambda x: optax.huber_loss(x - 0.3, delta=1e-2), 100.0).success
 
 
+@pytest.mark.slow
 def test_stopping_on_a_spike_returns_the_best_point():
     def loss(x):
         return rosenbrock(x), x
@@ -178,6 +186,7 @@ def test_mixed_lanes_end_as_they_do_alone():
             assert_array_equal(mixed[lane], same[lane])
 
 
+@pytest.mark.slow
 def test_failed_lanes_do_not_keep_the_loop_alive():
     trips = []
 
@@ -213,6 +222,7 @@ def test_not_positive_definite(name):
     assert not singular.success
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing(compilations):
     def loss(x, scale):
         return scale * rosenbrock(x)
@@ -250,6 +260,7 @@ def _random_loss(x, A, centre, bumps, offset, scale):
     return scale * ((x - centre) @ A @ (x - centre) / 2 + bumps * jnp.cos(x).sum() + offset)
 
 
+@pytest.mark.slow
 def test_random_problems_never_succeed_falsely(dtype):
     rng, eps, statuses = np.random.default_rng(0), np.finfo(dtype).eps, []
     for _ in range(400):

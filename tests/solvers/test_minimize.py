@@ -52,6 +52,7 @@ def test_norms_count_every_entry_of_long_vectors(dtype, n):
     assert_allclose(result.history.grad_norm[1], np.linalg.norm(2 * weights * result.x), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_history_describes_the_run(float64):
     result = minimize(rosenbrock, START, history=True, max_steps=500)
     history, k = result.history, int(result.num_steps)
@@ -103,6 +104,7 @@ def test_proposed_steps_stay_within_their_bounds():
         assert_allclose(result.history.stepsize, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stopping_test_takes_the_larger_tolerance(float64):
     result = minimize(rosenbrock, START, tol=1e-12, atol=0.1, history=True, max_steps=500)
     norms = result.history.grad_norm[: result.num_steps + 1]
@@ -130,6 +132,7 @@ def test_complex_hard_case(dtype, strict):
     assert_allclose(result.x, 1 + 2j, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_with_x64_on(float64, strict):
     result = minimize(rosenbrock, jnp.float32(START), rule=rules.cot(q=np.float64(2)), tol=1e-4)
     assert result.success
@@ -152,6 +155,7 @@ def test_progress_shows_the_gradient_norm_and_is_free_when_off(capsys):
     assert "callback" not in str(jax.make_jaxpr(lambda: minimize(rosenbrock, START))())
 
 
+@pytest.mark.slow
 def test_progress_under_vmap_is_one_bar(capsys):
     result = jax.vmap(lambda x: minimize(rosenbrock, x, progress=True))(jnp.eye(2) / 2)
     jax.block_until_ready(result)
@@ -161,6 +165,7 @@ def test_progress_under_vmap_is_one_bar(capsys):
     assert f"{int(result.num_steps.max())} steps" in err
 
 
+@pytest.mark.slow
 def test_results_print_as_a_summary():
     batch = jax.vmap(lambda x: minimize(jnp.square, x))(jnp.array([1.0, 2.0, jnp.nan]))
     assert "2 of 3 CONVERGED" in repr(batch)

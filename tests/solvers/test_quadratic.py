@@ -32,6 +32,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_of_matrix(dtype, strict, form):
     A, b = arrow(30), np.arange(30.0)
     result = solve_quadratic(FORMS[form](A), b)
@@ -50,6 +51,7 @@ def test_traced_sparse_matrices(form):
     assert_allclose(solve(form.from_scipy_sparse(A)), np.linalg.solve(A.toarray(), b), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_is_never_made_dense(float64):
     n = 300_000  # Dense, or padded to its longest row, it would take 720 GB.
     edge = scipy.sparse.coo_array((np.full(n, 1 / n), (np.zeros(n, int), np.arange(n))), (n, n))
@@ -58,6 +60,7 @@ def test_a_sparse_matrix_is_never_made_dense(float64):
 
 
 @pytest.mark.parametrize(("first", "extra"), [("cauchy", 2), (0.1, 1)])
+@pytest.mark.slow
 def test_one_product_a_step(float64, first, extra):
     calls = []
 
@@ -79,6 +82,7 @@ def test_first_step_is_the_exact_minimiser_and_history_follows(float64):
     assert_allclose(history.grad_norm[1], np.linalg.norm(A @ x1 - b))
 
 
+@pytest.mark.slow
 def test_pytrees_and_batches(dtype):
     def solve(scale, b):
         return solve_quadratic(lambda x: {"u": scale * x["u"], "v": 3 * x["v"]}, b)
@@ -115,6 +119,7 @@ def test_preconditioning_is_a_change_of_variables(float64, rule):
     assert_allclose(searched.history.stepsize[:4], expected[:4], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_jacobi_solves_a_diagonal_system_in_one_step(dtype):
     A = scipy.sparse.diags_array(np.geomspace(1e-6, 1e6, 50))
     result = solve_quadratic(A, np.ones(50), preconditioner="jacobi")

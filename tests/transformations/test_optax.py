@@ -68,6 +68,7 @@ def test_steps_grow_no_faster_than_max_growth():
     [lambda search: optax.lbfgs(linesearch=search), lambda s: optax.chain(optax.sgd(100.0), s)],
     ids=["lbfgs", "sgd"],
 )
+@pytest.mark.slow
 def test_the_search_serves_other_directions(dtype, make):
     path, _ = train(make(scale_by_nonmonotone_linesearch(memory=3)), bowl, jnp.ones(4), 300)
     assert bowl(path[-1]) < 1e-8

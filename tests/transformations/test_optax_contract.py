@@ -84,11 +84,13 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+@pytest.mark.slow
 def test_chains_and_wrappers(factory, wrap):
     assert loss(final(wrap(factory()), steps=200)) < 1e-3
 
 
 @pytest.mark.parametrize("kind", ["bfloat16", "float16", "float32", "float64", "complex64"])
+@pytest.mark.slow
 def test_dtypes_are_kept_under_strict_promotion(float64, strict, factory, kind):
     params = final(factory(), start(kind))  # `scan` refuses a state that changes its types.
     chex.assert_trees_all_equal_dtypes(params, start(kind))
@@ -177,6 +179,7 @@ def test_flax_train_state(factory):
     assert loss(state.params) < 1e-6
 
 
+@pytest.mark.slow
 def test_flax_nnx_optimizer(factory):
     model, inputs = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), jnp.array([[1.0, 0], [0, 2], [-1, -1]])
     optimizer = nnx.Optimizer(model, factory(), wrt=nnx.Param)
@@ -197,6 +200,7 @@ def test_flax_nnx_optimizer(factory):
     assert error(model) < 1e-4
 
 
+@pytest.mark.slow
 def test_optimistix(factory):
     solver = optimistix.OptaxMinimiser(factory(), rtol=1e-6, atol=1e-6)
     solution = optimistix.minimise(lambda p, _: loss(p), solver, start(), max_steps=2000)
