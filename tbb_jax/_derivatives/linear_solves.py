@@ -21,7 +21,7 @@ def solve(hessian: Map, rhs: Tree, precondition: Map | None, wanted: jax.Array) 
     # JAX transposes without conjugating, and in that sense it is conj∘H that is symmetric.
     return lax.custom_linear_solve(
         lambda v: tree.conj(hessian(v)),
-        tree.conj(rhs),
+        _tied(tree.conj(rhs)),
         lambda _, b: _conjugate_gradients(hessian, tree.conj(b), precondition, wanted),
         symmetric=True,
     )
@@ -57,9 +57,17 @@ def solve_projected(
         a, b = tree.conj(pair)
         return _add(b, s(g(b))), _add(a, g(s(a)))
 
-    # JAX wants even the zeros to be linear in rhs.
-    pair = jax.tree.map(lambda leaf: jnp.where(False, leaf, 0), rhs), tree.conj(rhs)
+    pair = _tied((tree.zeros_like(rhs), tree.conj(rhs)))
     return lax.custom_linear_solve(block, pair, invert, symmetric=True)[0]
+
+
+def _tied(rhs: Tree) -> Tree:
+    """The same values. JAX transposes a solve only if every leaf depends on the tangents."""
+    leaves, dtype = jax.tree.leaves(rhs), tree.scalar_dtype(rhs)
+    if len(leaves) == 1:
+        return rhs
+    zero = jnp.where(False, sum(leaf.real.sum().astype(dtype) for leaf in leaves), 0)
+    return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), rhs)
 
 
 def _add(a: Tree, b: Tree) -> Tree:

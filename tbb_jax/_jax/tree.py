@@ -147,5 +147,5 @@ def divide(a: jax.Array, b: jax.Array, otherwise: float = 0.0) -> jax.Array:
 
 def nan_unless(sound: jax.Array, values: jax.Array) -> jax.Array:
     """The values, or NaN. A NaN constant would alarm `jax.debug_nans` in a healthy run too."""
-    dtype = jnp.result_type(values)
-    return values + jnp.zeros((), dtype) / jnp.asarray(sound, dtype)
+    bits = jnp.where(sound, np.int32(0), np.float32(np.nan).view(np.int32))
+    return values + lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.result_type(values))

@@ -189,3 +189,14 @@ def test_memory_does_not_grow_with_the_steps():
         return jax.jit(jax.grad(outer)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) == memory(100) < 50 * 4000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (-9, 9)])
+def test_a_leaf_whose_gradient_does_not_depend_on_the_parameter(bounds):
+    def second(t):
+        return minimize(
+            lambda p: (p[0] - t) ** 2 + (p[1] - 2 * p[0]) ** 2, (0.0, 0.0), bounds=bounds
+        ).x[1]
+
+    assert_allclose(jax.grad(second)(1.0), 2, rtol=1e-4)

@@ -123,7 +123,7 @@ def test_the_defaults_need_few_more_evaluations_than_lbfgs(float64):
             functools.partial(peers.optax_lbfgs, problem.fun, tol=1e-6, max_steps=50_000)
         )
         for start in (1, 5, 10):
-            result = tbb_jax.minimize(problem.fun, start * problem.x0)
+            result = tbb_jax.minimize(problem.fun, start * problem.x0, xtol=np.inf)  # As the peer.
             assert result.success, problem.name
             ratios.append(result.num_evaluations / lbfgs(start * problem.x0, ())[1])
     assert geometric_mean(ratios) <= 1.25
