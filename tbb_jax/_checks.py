@@ -54,7 +54,7 @@ def _may_be_real(value: jax.Array) -> bool:
 
 def integer(name: str, value: Any, least: int) -> int:
     """Check an integer that must be known before tracing, such as a window length."""
-    if is_traced(value):
+    if type(value) is not int and is_traced(value):
         raise TypeError(f"{name} must be a static integer, but it is traced")
     try:
         number = operator.index(value)

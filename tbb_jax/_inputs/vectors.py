@@ -56,7 +56,7 @@ def split(x0: Tree) -> tuple[Tree, Tree]:
 
     If all are variables, the second tree is just None.
     """
-    if isinstance(x0, jax.Array) and x0.dtype in (jnp.float32, jnp.float64):
+    if isinstance(x0, jax.Array) and getattr(x0.dtype, "kind", "") == "f":
         return x0, None
     x0 = _lists_as_arrays(x0)
     leaves, structure = jax.tree.flatten(x0)

@@ -94,7 +94,8 @@ def _entry_for(objects: list) -> _Entry:
 
 def _contents(objects: list) -> Hashable:
     unchanging = (str, bool, types.FunctionType)
-    return fingerprints.fingerprint([o for o in objects if not isinstance(o, unchanging)])
+    changeable = [part for part in objects if not isinstance(part, unchanging)]
+    return fingerprints.fingerprint(changeable) if changeable else None
 
 
 def _call(function: Callable[..., T], layout: tuple, numbers: list) -> T:
@@ -132,4 +133,6 @@ def opened(function: Any) -> Any:
 
 def opened_within(tree: Any) -> Any:
     """The same for each `Partial` in a rule or a penalty."""
+    if tree is None or isinstance(tree, str | types.FunctionType):  # The usual, and far quicker.
+        return tree
     return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))

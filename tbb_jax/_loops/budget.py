@@ -40,7 +40,7 @@ def budget(
     chunk_size: int | None,
 ) -> Budget:
     """Check a user's arguments and bundle them."""
-    if history or not is_traced(max_steps):
+    if history or type(max_steps) is int or not is_traced(max_steps):
         name = "max_steps (with history=True)" if history else "max_steps"
         max_steps = min(checks.integer(name, max_steps, least=0), 2**31 - 1)
     return Budget(

@@ -103,7 +103,8 @@ def step_control(
         initial_stepsize = checks.real("initial_stepsize", initial_stepsize, "(0, inf)")
     lower = checks.real("min_stepsize", min_stepsize, "[0, inf)")
     upper = checks.real("max_stepsize", max_stepsize, "(0, inf]")
-    if not is_traced(lower, upper) and float(lower) > float(upper):
+    known = type(lower) is type(upper) is float or not is_traced(lower, upper)
+    if known and float(lower) > float(upper):
         raise ValueError(f"min_stepsize must not exceed max_stepsize, got {lower} and {upper}")
     uphill = checks.choice("uphill", uphill, UPHILL_STEPS)
     return StepControl(

@@ -83,9 +83,8 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
         bool(given["has_aux"]),
         bool(given["value_and_grad"]),
     )
-    return options, Functions(
-        *staging.opened_within((fun, projection, preconditioner, given["penalty"]))
-    )
+    theirs = fun, projection, preconditioner, given["penalty"]
+    return options, Functions(*map(staging.opened_within, theirs))
 
 
 def _check_combination(given: dict[str, Any], pairs: int) -> None:
