@@ -36,7 +36,7 @@ def void_unless(trusted: jax.Array, tangent: Tree, d_knobs: list) -> Tree:
             leaf += jnp.where(trusted, 0, d_knob).astype(leaf.dtype)
         return lax.custom_linear_solve(
             lambda v: v,
-            tracing.vary(leaf, tracing.varying_axes(trusted)),
+            tracing.vary_like(leaf, trusted),
             solve=lambda _, v: tree.nan_unless(trusted, v),
             transpose_solve=lambda _, v: tree.nan_unless(trusted | (v == 0), v),
         )

@@ -103,6 +103,6 @@ def fitted(box: Box, x: Tree) -> Box:
     def like_x(bound: Tree) -> Tree:
         return jax.tree.map(lambda b, x: jnp.zeros_like(x) + jnp.asarray(b, x.dtype), bound, x)
 
-    lower, upper = map(like_x, tracing.vary(box, tracing.varying_axes(x)))
+    lower, upper = map(like_x, tracing.vary_like(box, x))
     # Traced bounds could not be checked. An empty box becomes NaN, so that the run fails.
     return Box(jax.tree.map(lambda lo, hi: tree.nan_unless(lo <= hi, lo), lower, upper), upper)

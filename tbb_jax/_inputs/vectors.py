@@ -142,7 +142,7 @@ def like(name: str, image: Tree, x: Tree) -> Tree:
     for new, old in zip(jax.tree.leaves(image), jax.tree.leaves(x), strict=True):
         if jnp.iscomplexobj(new) and not jnp.iscomplexobj(old):
             raise TypeError(f"{name} returns complex values, so the vectors must be complex")
-    return tracing.vary(tree.cast_like(image, x), tracing.varying_axes(x))
+    return tracing.vary_like(tree.cast_like(image, x), x)
 
 
 def hoist_map(name: str, function: Callable[..., Tree], x: Tree, *more: Any) -> tracing.Hoisted:

@@ -98,4 +98,4 @@ def _in_chunks(
 
     shapes = jax.eval_shape(chunk, jnp.int32(0))
     outputs = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, chunks, store, tracing.vary(outputs, tracing.varying_axes(args)))
+    return lax.fori_loop(0, chunks, store, tracing.vary_like(outputs, args))

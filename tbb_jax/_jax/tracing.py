@@ -109,5 +109,10 @@ def vary(tree: Any, axes: frozenset) -> Any:
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def vary_like(tree: Any, *models: Any) -> Any:
+    """Mark every leaf as varying wherever some leaf of the models does."""
+    return vary(tree, varying_axes(*models))
+
+
 def _arrays(trees: Any) -> list[jax.Array]:
     return [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]

@@ -40,7 +40,7 @@ def iterate(
             progress_bar.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
         return state
 
-    state = tracing.vary(state, tracing.varying_axes(state))
+    state = tracing.vary_like(state, state)
     state = packing.while_loop(lambda state: over_lanes(active(state)), body, state)
     if progress:
         progress_bar.close(state.num_steps, state.point.grad_norm, state.status == RUNNING)

@@ -108,7 +108,7 @@ def adam_tbb(
         rms = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), momentum)
         count, _, *scalars = minibatch.first_state(control, params)
         state = AdamTbbState._make((count, *scalars, momentum, rms))
-        return tracing.vary(state, tracing.varying_axes(params))
+        return tracing.vary_like(state, params)
 
     def update(
         updates: Tree,

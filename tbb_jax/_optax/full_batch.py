@@ -89,7 +89,7 @@ def scale_by_tbb(
             longest_step=jnp.zeros((), dtype),
             rule_state=jax.tree.map(jnp.array, rule.init(dtype)),
         )
-        return tracing.vary(state, tracing.varying_axes(params))
+        return tracing.vary_like(state, params)
 
     def update(
         updates: Tree, state: ScaleByTbbState, params: Tree = None, **extra_args: Any

@@ -108,7 +108,7 @@ def scale_by_nonmonotone_linesearch(
             info=NonmonotoneLinesearchInfo(jnp.zeros((), jnp.int32), jnp.zeros((), bool)),
             recent_values=jnp.full(window, -jnp.inf, dtype),
         )
-        return tracing.vary(state, tracing.varying_axes(params))
+        return tracing.vary_like(state, params)
 
     def update(
         updates: Tree,
@@ -123,7 +123,7 @@ def scale_by_nonmonotone_linesearch(
         arguments.require_params(_NAME, params)
         arguments.require(_NAME, value=value, grad=grad, value_fn=value_fn)
         # Under shard_map, a gradient by parameters that do not vary would be summed over devices.
-        params = tracing.vary(params, tracing.varying_axes(value))
+        params = tracing.vary_like(params, value)
         evaluate = jax.value_and_grad(arguments.bind(_NAME, value_fn, extra_args, params))
         value, grad = tree.cast_like((value, grad), (state.value, state.grad))
         remembered = acceptance.remember(state.recent_values, value)
@@ -146,7 +146,7 @@ def scale_by_nonmonotone_linesearch(
 
         descends = (slope <= 0) & jnp.isfinite(value) & tree.all_finite(updates)
         start = _Trial(jnp.ones_like(value), value, grad, jnp.int32(0), jnp.array(False), ~descends)
-        start = tracing.vary(start, tracing.varying_axes(start, updates, params, state))
+        start = tracing.vary_like(start, start, updates, params, state)
         last = _while(lambda trial: ~(trial.accepted | trial.hopeless), try_next, start)
         fraction, value, grad, updates = tree.where(
             last.accepted,

@@ -133,7 +133,7 @@ def stochastic_tbb(
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")
 
     def init(params: Tree) -> StochasticTbbState:
-        return tracing.vary(first_state(control, params), tracing.varying_axes(params))
+        return tracing.vary_like(first_state(control, params), params)
 
     def update(
         updates: Tree,

@@ -47,7 +47,7 @@ def scale_by_pairs(control: StepControl, pairs: int) -> optax.GradientTransforma
             memory=bfgs.empty(params, pairs),
             rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
         )
-        return tracing.vary(state, tracing.varying_axes(params))
+        return tracing.vary_like(state, params)
 
     def update(
         updates: Tree, state: TbbPairsState, params: Tree = None, **extra_args: Any

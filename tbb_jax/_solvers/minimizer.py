@@ -149,7 +149,7 @@ def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
 
     def start() -> descent.State:
         state = descent.start(method, method.geometry.enter(x))
-        return tracing.vary(state, tracing.varying_axes(state))
+        return tracing.vary_like(state, state)
 
     return _voided(running.run(start, method.budget), (x, method))
 

@@ -182,7 +182,7 @@ def _geometry(options: Options, box: Box | None, functions: Functions, x: Tree) 
         operator = matrices.as_function(functions.preconditioner)
         apply = vectors.hoist_map("preconditioner", operator, x)
     if (penalty := functions.penalty) is not None:
-        stepsize = tracing.vary(jnp.ones((), tree.scalar_dtype(x)), tracing.varying_axes(x))
+        stepsize = tracing.vary_like(jnp.ones((), tree.scalar_dtype(x)), x)
         least = penalty.least_subgradient
         return Proximal(
             tracing.hoist(penalty.value, x),

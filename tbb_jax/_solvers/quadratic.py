@@ -128,7 +128,7 @@ def _solve_quadratic(
         return product, Preconditioned(apply)
 
     # Under shard_map, x varies over the devices as whatever it is made of does.
-    b = tracing.vary(b, tracing.varying_axes(b, x0, control, limits))
+    b = tracing.vary_like(b, b, x0, control, limits)
     product, geometry = build(b)
     axes = product.varying_axes | tracing.varying_axes(b, geometry)
     if axes != tracing.varying_axes(b):
