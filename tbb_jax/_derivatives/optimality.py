@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._derivatives import linear_solves
-from tbb_jax._geometry.base import Geometry, unit_of
+from tbb_jax._geometry.base import Geometry
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
@@ -107,4 +107,4 @@ def _natural_stepsize(hessian: Map | None, grad: Tree) -> jax.Array:
     if hessian is not None:
         probe = jax.tree.map(irregular, grad)
         scale = jnp.maximum(tree.norm(_finite(hessian(probe))) / tree.norm(probe), scale)
-    return 1 / unit_of(scale)
+    return 1 / tree.unit_of(scale)

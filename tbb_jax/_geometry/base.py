@@ -100,8 +100,9 @@ def norm_from(square: jax.Array, unit: jax.Array, one_norm: jax.Array) -> jax.Ar
     return jnp.where(square < jnp.finfo(square.dtype).tiny, one_norm, unit * jnp.sqrt(square))
 
 
-def unit_of(length: jax.Array) -> jax.Array:
-    return jnp.where(length > 0, length, 1)
+def length_of(vector: Tree) -> jax.Array:
+    """A norm that compiles quickly. Only the paper's runs need the exact order of its sum."""
+    return tree.norm(vector, reproducible=False)
 
 
 def weighted(grad: Tree, x: Tree) -> tuple[Tree, None]:

@@ -15,9 +15,9 @@ from tbb_jax._geometry.base import (
     Move,
     Point,
     Verdict,
+    length_of,
     norm_from,
     size_from,
-    unit_of,
     weighted,
 )
 from tbb_jax._geometry.projected import change_where_moved
@@ -48,13 +48,15 @@ class Corrected(Geometry):
 
     def point(self, x: Tree, grad: Tree) -> Point:
         memory = bfgs.empty(x, self.pairs, learn_diagonal=self.apply is None)
-        grad_norm = free_norm = length = tree.norm(self._free(x, grad))
+        grad_norm = free_norm = length = length_of(self._free(x, grad))
         if self.box is not None:
-            grad_norm = tree.nan_unless(jnp.isfinite(length), tree.norm(self.box.residual(x, grad)))
+            grad_norm = tree.nan_unless(jnp.isfinite(length), length_of(self.box.residual(x, grad)))
         d = None
         if self.apply is not None:
             d = self.apply(grad)
-            length = tree.norm(d) * jnp.sign(tree.dot(tree.scale(1 / unit_of(length), grad), d))
+            length = length_of(d) * jnp.sign(
+                tree.dot(tree.scale(1 / tree.unit_of(length), grad), d)
+            )
         return Point(x, grad, grad_norm, Cache(memory, free_norm, length, d))
 
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
@@ -133,7 +135,7 @@ class Corrected(Geometry):
         accepted, new, sample, pair = verdict.accepted, move.point, move.notes, move.pair
         memory = old.cache.memory
         if self.apply is None:
-            free, unit = self._free(new.x, new.grad), unit_of(new.cache.free_norm)
+            free, unit = self._free(new.x, new.grad), tree.unit_of(new.cache.free_norm)
             memory, pair, length = bfgs.rescale(memory, sample, free, unit, accepted)
             new = new._replace(cache=new.cache._replace(length=length))
         failed = (verdict.stepsize < _LEAST_FRACTION * verdict.proposed) | ~(
@@ -142,7 +144,7 @@ class Corrected(Geometry):
         forget = accepted & ~sample.is_convex | verdict.rejected & failed
         memory = bfgs.store(memory, sample, accepted, forget)
         point = tree.where(accepted, new, old)
-        uphill = bfgs.UPHILL_GROWTH * move.step_norm / unit_of(new.cache.length)
+        uphill = bfgs.UPHILL_GROWTH * move.step_norm / tree.unit_of(new.cache.length)
         return point._replace(cache=point.cache._replace(memory=memory)), pair, uphill
 
     def ascends(self, point: Point) -> jax.Array | bool:

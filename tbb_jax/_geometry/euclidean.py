@@ -13,9 +13,10 @@ from tbb_jax._method.pair import Pair
 @pytree
 class Euclidean(Geometry):
     bare: bool = static()  # In float64 and with no settling, three sums are enough.
+    reproducible: bool = static()  # Whether they round as in the paper's runs.
 
     def point(self, x: Tree, grad: Tree) -> Point:
-        return Point(x, grad, tree.norm(grad))
+        return Point(x, grad, tree.norm(grad, self.reproducible))
 
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         return point.grad, point.grad_norm
@@ -29,7 +30,7 @@ class Euclidean(Geometry):
         g, new_g, y = tree.scale(1 / unit, (old.grad, grad, tree.sub(grad, old.grad)))
         products = (g, y), (y, y), (new_g, new_g)
         if self.bare:
-            gy, yy, gg = tree.dots(*products, reproducible=True)
+            gy, yy, gg = tree.dots(*products, reproducible=self.reproducible)
             norm, x_size = unit * jnp.sqrt(gg), jnp.zeros_like(gg)
         else:
             gy, yy, gg, g1, gx = tree.dots(*products, (grad, None), weighted(new_g, x))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, unit_of, weighted
+from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, weighted
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
 from tbb_jax._jax.tree import Tree
@@ -27,7 +27,7 @@ class Preconditioned(Geometry):
         d = self.apply(grad)
         grad_norm, length = tree.norm(grad), tree.norm(d)
         cosine = tree.dot(
-            tree.scale(1 / unit_of(grad_norm), grad), tree.scale(1 / unit_of(length), d)
+            tree.scale(1 / tree.unit_of(grad_norm), grad), tree.scale(1 / tree.unit_of(length), d)
         )
         return Point(x, grad, grad_norm, Direction(d, length, cosine))
 

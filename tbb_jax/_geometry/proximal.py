@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, unit_of, weighted
+from tbb_jax._geometry.base import Geometry, Move, Point, length_of, norm_from, size_from, weighted
 from tbb_jax._geometry.projected import change_where_moved
 from tbb_jax._geometry.sets import Box
 from tbb_jax._jax import tree
@@ -26,7 +26,7 @@ class Proximal(Geometry):
     box: Box | None  # Only beside a penalty that acts on each entry alone.
 
     def point(self, x: Tree, grad: Tree) -> Point:
-        norm = tree.norm(self._residual(x, grad))
+        norm = length_of(self._residual(x, grad))
         return Point(x, grad, tree.nan_unless(tree.all_finite(self._usable(x, grad)), norm))
 
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
@@ -84,6 +84,6 @@ class Proximal(Geometry):
         """A vector in the units of the gradient, which is zero only at a solution."""
         if self.least_subgradient is not None:
             return self._usable(x, self.least_subgradient(x, grad))
-        stepsize = unit_of(tree.norm(x)) / unit_of(tree.norm(grad))
+        stepsize = tree.unit_of(length_of(x)) / tree.unit_of(length_of(grad))
         image = self.prox(tree.add_scaled(x, -stepsize, grad), stepsize)
         return tree.scale(1 / stepsize, tree.sub(x, image))

@@ -1,4 +1,4 @@
-"""Reductions over the lanes of an enclosing `vmap`, which do nothing outside one.
+"""Conditions over the lanes of an enclosing `vmap`, which cost nothing outside one.
 
 Under `vmap`, a `cond` with a predicate per lane runs both branches, and a `while_loop` selects its
 whole carry on every trip. One predicate for all lanes avoids both.
@@ -18,3 +18,16 @@ def _reduce_lanes(
     axis_size: int, in_batched: list[bool], value: jax.Array
 ) -> tuple[jax.Array, bool]:
     return over_lanes(value.max(axis=0, initial=value.dtype.type(0))), False
+
+
+@jax.custom_batching.custom_vmap
+def in_lanes(condition: jax.Array) -> jax.Array:
+    """Which lanes meet the condition of the loop around this. Without lanes, it is simply true."""
+    return condition | True
+
+
+@in_lanes.def_vmap
+def _keep_lanes(
+    axis_size: int, in_batched: list[bool], condition: jax.Array
+) -> tuple[jax.Array, bool]:
+    return condition, in_batched[0]

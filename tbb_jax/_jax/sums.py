@@ -7,6 +7,7 @@ that lie on no mesh.
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,18 @@ from jax import lax
 _SHORT = 128  # A plain running sum of this many terms is accurate enough.
 _LONG = 2**14  # So are the partial sums of this many, an eighth as long.
 _ROWS = 8  # Few enough for the compiler to unroll, and to vectorise across the columns.
+# XLA splits a lone reduction of these sizes into three kernels, which are slow to compile.
+_AWKWARD = range(33, 4096)
 
 
 def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Array]:
     """The totals of arrays of one shape.
 
     The paper's runs follow every rounding error, so `reproducible` keeps the order of additions in
-    which they were measured. It takes three more kernels for each long array.
+    which they were measured. It takes up to three more kernels for each array.
     """
+    if len(arrays) == 1 and not reproducible and _is_awkward(arrays[0]):
+        return [_sum_by_halves(arrays[0].ravel())]
     if not _can_join(arrays):
         return [array.sum() for array in arrays]
     flat, size = [array.ravel() for array in arrays], arrays[0].size
@@ -42,13 +47,30 @@ def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     """The sums along a short axis of arrays of one shape."""
     if not _can_join(arrays):
         return [array.sum(axis) for array in arrays]
-    return _joint_sum(arrays, axis)
+    return _joint(lax.add, arrays, axis)
 
 
-@functools.partial(jax.jit, static_argnums=1)  # Otherwise each eager call would compile.
-def _joint_sum(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
+def largest(array: jax.Array) -> jax.Array:
+    """The greatest absolute value, or 0 if there is none."""
+    if jnp.iscomplexobj(array) or not _is_awkward(array):
+        return jnp.abs(array).max(initial=0)
+    return lax.max(*_joint(lax.max, [array.ravel(), -array.ravel()], 0))
+
+
+def _sum_by_halves(flat: jax.Array) -> jax.Array:
+    half = flat.size // 2
+    *halves, odd = jnp.split(flat, [half, 2 * half])
+    return lax.add(*sum_each(halves)) + odd.sum()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))  # Otherwise each eager call would compile.
+def _joint(combine: Callable, arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
-    return lax.reduce(arrays, zeros, lambda a, b: list(map(operator.add, a, b)), (axis,))
+    return lax.reduce(arrays, zeros, lambda a, b: list(map(combine, a, b)), (axis,))
+
+
+def _is_awkward(array: jax.Array) -> bool:
+    return _can_join([array, array]) and array.size in _AWKWARD
 
 
 def _can_join(arrays: list[jax.Array]) -> bool:

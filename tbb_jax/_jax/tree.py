@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tbb_jax._jax.sums import sum_each
+from tbb_jax._jax.sums import largest, sum_each
 
 Tree = Any
 
@@ -106,7 +106,8 @@ def dots(*pairs: tuple[Tree, Tree | None], reproducible: bool = False) -> list[j
 
 
 def dot(a: Tree, b: Tree) -> jax.Array:
-    return dots((a, b))[0]
+    """By XLA's plain sum, which is the cheapest to differentiate."""
+    return dots((a, b), reproducible=True)[0]
 
 
 def _real_product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -122,17 +123,24 @@ def max_abs(tree: Tree) -> jax.Array:
 
 def normalise(tree: Tree) -> tuple[Tree, jax.Array]:
     """Split a tree into entries of at most about 1, which are safe to square, and their unit."""
-    tiny = float(jnp.finfo(scalar_dtype(tree)).tiny)
-    largest = lax.stop_gradient(max_abs(tree))
-    unit = jnp.where(largest > 0, jnp.clip(largest, tiny, 1 / tiny), 1)
+    dtype = scalar_dtype(tree)
+    maxima = [largest(_widen(lax.stop_gradient(leaf))) for leaf in jax.tree.leaves(tree)]
+    top = functools.reduce(jnp.maximum, maxima, jnp.zeros((), dtype))
+    tiny = float(jnp.finfo(dtype).tiny)
+    unit = jnp.where(top > 0, jnp.clip(top, tiny, 1 / tiny), 1)
     return scale(1 / unit, tree), unit
 
 
-def norm(tree: Tree) -> jax.Array:
+def norm(tree: Tree, reproducible: bool = True) -> jax.Array:
     """The 2-norm, right wherever it is representable, and with a finite derivative at zero."""
     normalised, unit = normalise(tree)
-    square = dot(normalised, normalised)
+    (square,) = dots((normalised, normalised), reproducible=reproducible)
     return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def unit_of(length: jax.Array) -> jax.Array:
+    """A length that is safe to divide by."""
+    return jnp.where(length > 0, length, 1)
 
 
 def all_finite(tree: Tree) -> jax.Array:
@@ -142,7 +150,7 @@ def all_finite(tree: Tree) -> jax.Array:
 
 def divide(a: jax.Array, b: jax.Array, otherwise: float = 0.0) -> jax.Array:
     """a/b for b > 0, with no NaN on the way that `jax.debug_nans` would report."""
-    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
+    return jnp.where(b > 0, a / unit_of(b), otherwise)
 
 
 def nan_unless(sound: jax.Array, values: jax.Array) -> jax.Array:

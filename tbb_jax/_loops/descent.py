@@ -4,40 +4,24 @@ Each trip evaluates one trial point, and then either moves there or shortens the
 search, every lane of a `vmap` would wait at every step for the lane that backtracks most.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
-from tbb_jax._geometry.base import Geometry, Point, Verdict
+from tbb_jax._geometry.base import Point, Verdict
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import driver, history, stopping
 from tbb_jax._loops.best import Best
-from tbb_jax._loops.budget import Budget
+from tbb_jax._loops.method import Method
 from tbb_jax._loops.stopping import Trial, Watch
 from tbb_jax._method import acceptance
-from tbb_jax._method.acceptance import Search
 from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import StepControl
 from tbb_jax._result import History, Result, Status
 
 # A search gives up after crossing the whole default range of stepsizes.
 _LEAST_FRACTION = 1e-60
-
-
-class Method(NamedTuple):
-    """All that stays the same during a run."""
-
-    evaluate: Callable[[Tree], tuple[jax.Array, Tree]]
-    geometry: Geometry
-    control: StepControl
-    search: Search
-    memory: int
-    budget: Budget
-    xtol: ArrayLike | None  # None for the paper's gradient test alone.
 
 
 class State(NamedTuple):
@@ -57,8 +41,8 @@ class State(NamedTuple):
 def start(method: Method, x0: Tree) -> State:
     value, grad = method.evaluate(x0)
     value, point = method.geometry.penalised(value, x0), method.geometry.point(x0, grad)
-    stepsize = method.control.first(method.geometry.direction(point)[0])
-    watch, status = stopping.start(method.budget, method.geometry, point, value)
+    stepsize = method.control.first(*method.geometry.direction(point))
+    watch, status = stopping.start(method, point, value)
     entry = History(value, point.grad_norm, stepsize, num_evaluations=jnp.int32(1))
     return State(
         point=point,
@@ -149,7 +133,10 @@ def _propose(
 def _observe(method: Method, state: State, trial: Trial, pair: Pair) -> State:
     """What stands beside the algorithm: stopping, the best point and the history."""
     new, k = trial.move.point, state.num_steps
-    watch, status = stopping.update(method, state, trial, pair)
+    watch, status = stopping.update(
+        method, state.watch, state.point, state.recent_values, k, trial, pair
+    )
+    status = jnp.where(trial.active, status, state.status)
     entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)
     record = history.record(state.history, k, entry, trial.accepted)
     if record is not None:

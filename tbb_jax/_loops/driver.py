@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from tbb_jax._geometry.base import Point
 from tbb_jax._jax import packing, tracing, tree
-from tbb_jax._jax.lanes import over_lanes
+from tbb_jax._jax.lanes import in_lanes, over_lanes
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import progress_bar
 from tbb_jax._result import Status
@@ -35,7 +35,7 @@ def iterate(
         return running if until is None else running & (state.num_steps < until)
 
     def body(state: State) -> State:
-        state = trip(state, active(state))
+        state = trip(state, in_lanes(active(state)))
         if progress:
             progress_bar.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
         return state
@@ -78,5 +78,5 @@ def final_point(
     rested = (status == Status.STALLED.value) & (grad_norm <= threshold)
     status = jnp.where(rested, Status.CONVERGED.value, status)
     status = jnp.where(status == RUNNING, Status.MAX_STEPS.value, status)
-    finite = jnp.isfinite(tree.dot(x, tree.zeros_like(x)))
+    finite = jnp.isfinite(*tree.dots((x, tree.zeros_like(x))))
     return Point(x, grad, grad_norm), jnp.where(finite, status, Status.NON_FINITE.value)

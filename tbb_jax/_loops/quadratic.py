@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._geometry.base import Geometry, Point, unit_of
+from tbb_jax._geometry.base import Geometry, Point
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
@@ -70,7 +70,7 @@ def start(method: Method, x0: Tree) -> State:
     if isinstance(control.initial_stepsize, str) and control.initial_stepsize == "cauchy":
         stepsize, products = _cauchy(method, point)[0], jnp.int32(2)
     else:
-        stepsize, products = control.first(geometry.direction(point)[0]), jnp.int32(1)
+        stepsize, products = control.first(*geometry.direction(point)), jnp.int32(1)
     # From zero ‖g₀‖ is ‖b‖, so a warm start is held to what a cold one would have reached.
     scale = jnp.maximum(point.grad_norm, tree.norm(b))
     threshold = budget.threshold(scale if budget.lenient else point.grad_norm)
@@ -133,9 +133,9 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
 def _cauchy(method: Method, point: Point) -> tuple[jax.Array, Tree]:
     """g·d / d·Ad, which is −1 if d·Ad is not positive, and the A·d/‖d‖ that it cost."""
     direction, length = method.geometry.direction(point)
-    d = tree.cast_like(tree.scale(1 / unit_of(length), direction), direction)
+    d = tree.cast_like(tree.scale(1 / tree.unit_of(length), direction), direction)
     image = method.product(d)
-    gd, curvature = tree.dots((tree.scale(1 / unit_of(length), point.grad), d), (d, image))
+    gd, curvature = tree.dots((tree.scale(1 / tree.unit_of(length), point.grad), d), (d, image))
     return jnp.where(curvature <= 0, -1, gd / jnp.where(curvature <= 0, 1, curvature)), image
 
 

@@ -1,16 +1,16 @@
 """When a run of Algorithm 2 ends, and with what status."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point
+from tbb_jax._geometry.base import Move, Point
 from tbb_jax._jax import tree
 from tbb_jax._loops import settling
 from tbb_jax._loops.audit import Audit, Grounds
-from tbb_jax._loops.budget import Budget
 from tbb_jax._loops.driver import first_status
+from tbb_jax._loops.method import Method
 from tbb_jax._loops.settling import Start
 from tbb_jax._loops.stall import Stall
 from tbb_jax._method.pair import Pair
@@ -39,27 +39,33 @@ class Watch(NamedTuple):
     audit: Audit | None
 
 
-def start(
-    budget: Budget, geometry: Geometry, point: Point, value: jax.Array
-) -> tuple[Watch, jax.Array]:
-    norm, zero = point.grad_norm, jnp.int32(0)
-    square = tree.dot(point.x, point.x)
+def start(method: Method, point: Point, value: jax.Array) -> tuple[Watch, jax.Array]:
+    budget, norm, zero = method.budget, point.grad_norm, jnp.int32(0)
+    settles = method.xtol is not None or budget.lenient
+    (square,) = tree.dots((point.x, point.x)) if settles else (jnp.zeros_like(norm),)
     first = Start(value, norm, jnp.sqrt(jnp.where(square < jnp.inf, square, 0)))
     stall = Stall(zero, value, norm, norm)
     path, audit = (jnp.zeros_like(norm), Audit.none(norm.dtype)) if budget.lenient else (None, None)
     return Watch(first, stall, path, audit), first_status(
         (~jnp.isfinite(value) | ~jnp.isfinite(norm), Status.NON_FINITE),
         (norm <= budget.threshold(norm), Status.CONVERGED),
-        (geometry.ascends(point), Status.NOT_POSITIVE_DEFINITE),
+        (method.geometry.ascends(point), Status.NOT_POSITIVE_DEFINITE),
         (budget.is_spent(zero), Status.MAX_STEPS),
     )
 
 
-def update(method: Any, state: Any, trial: Trial, pair: Pair) -> tuple[Watch, jax.Array]:
-    """The watch and the status, given the state of `descent` after a trial."""
-    budget, point, k, value = method.budget, state.point, state.num_steps, state.recent_values[-1]
-    first, stall, path, audit = state.watch
-    stall = stall.update(k, state.recent_values.max(), point.grad_norm, first.value)
+def update(
+    method: Method,
+    watch: Watch,
+    point: Point,
+    recent_values: jax.Array,
+    k: jax.Array,
+    trial: Trial,
+    pair: Pair,
+) -> tuple[Watch, jax.Array]:
+    """The watch and the status after a trial, which left the run at `point` after k steps."""
+    budget, value, (first, stall, path, audit) = method.budget, recent_values[-1], watch
+    stall = stall.update(k, recent_values.max(), point.grad_norm, first.value)
     stuck = trial.exhausted | stall.has_stalled(k, method.memory)
     small = point.grad_norm <= budget.threshold(first.grad_norm)
 
@@ -90,4 +96,4 @@ def update(method: Any, state: Any, trial: Trial, pair: Pair) -> tuple[Watch, ja
         (stuck, Status.STALLED),
         (budget.is_spent(k), Status.MAX_STEPS),
     )
-    return Watch(first, stall, path, audit), jnp.where(trial.active, status, state.status)
+    return Watch(first, stall, path, audit), status

@@ -19,7 +19,7 @@ from tbb_jax.rules._names import as_rule
 
 def _inverse(length: jax.Array) -> jax.Array:
     """1/length. A zero gradient moves nothing, so any finite step will do there."""
-    return 1 / jnp.where(length > 0, length, 1)
+    return 1 / tree.unit_of(length)
 
 
 def _geometric(pair: Pair, previous: jax.Array) -> jax.Array:
@@ -27,9 +27,10 @@ def _geometric(pair: Pair, previous: jax.Array) -> jax.Array:
     return jnp.where(pair.is_zero, previous, pair.ratio * jnp.sqrt(ss / yy))
 
 
-FIRST_STEPS: dict[str, Callable[[Tree], jax.Array]] = {
-    "inverse_norm": lambda direction: _inverse(tree.norm(direction)),
-    "inverse_max": lambda direction: _inverse(tree.max_abs(direction)),
+# Each takes the first direction and its length.
+FIRST_STEPS: dict[str, Callable[[Tree, jax.Array], jax.Array]] = {
+    "inverse_norm": lambda direction, length: _inverse(length),
+    "inverse_max": lambda direction, length: _inverse(tree.max_abs(direction)),
 }
 
 # Each takes the pair, the length of the next direction, and the previous stepsize.
@@ -57,10 +58,15 @@ class StepControl(NamedTuple):
             return self
         return self._replace(rule=PAPER["abb_min"] if tree.is_double(x) else ABB_MIN_REFRESHED)
 
-    def first(self, direction: Tree) -> jax.Array:
+    def for_pairs(self) -> "StepControl":
+        """As the scale of a corrected direction, which brings an uphill step of its own."""
+        rule = PAPER["bb2"] if self.rule is None else self.rule
+        return self._replace(rule=rule, uphill="previous")
+
+    def first(self, direction: Tree, length: jax.Array) -> jax.Array:
         if isinstance(self.initial_stepsize, str):
-            return self.clip(FIRST_STEPS[self.initial_stepsize](direction))
-        return self.clip(jnp.asarray(self.initial_stepsize, tree.scalar_dtype(direction)))
+            return self.clip(FIRST_STEPS[self.initial_stepsize](direction, length))
+        return self.clip(jnp.asarray(self.initial_stepsize, length.dtype))
 
     def next(
         self, pair: Pair, k: jax.Array, length: jax.Array, previous: jax.Array, rule_state: Any

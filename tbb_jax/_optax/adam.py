@@ -106,8 +106,7 @@ def adam_tbb(
     def init(params: Tree) -> AdamTbbState:
         momentum = tree.widen(tree.zeros_like(params))
         rms = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), momentum)
-        count, _, *scalars = minibatch.first_state(control, params)
-        state = AdamTbbState._make((count, *scalars, momentum, rms))
+        state = AdamTbbState(momentum=momentum, rms=rms, **minibatch.first_scalars(control, params))
         return tracing.vary_like(state, params)
 
     def update(
@@ -128,9 +127,10 @@ def adam_tbb(
         state = _average(state, g, b1, b2)
         root = _root_of_metric(state.rms)
         direction = _over(_over(state.momentum, root), root)
+        length = tree.norm(direction)
 
         def measure() -> Curvature:
-            least = tree.divide(_LEAST_PROBE * state.longest_step, tree.norm(direction))
+            least = tree.divide(_LEAST_PROBE * state.longest_step, length)
             behind = tree.add_scaled(params, jnp.maximum(state.stepsize, least), direction)
             s, y, _ = minibatch.same_batch_pair(loss, behind, params, grad)
             pair = Pair.between(_times(s, root), _over(y, root))
@@ -143,7 +143,7 @@ def adam_tbb(
             curvature = measure() if due else state.curvature
         trend = state.trend.add(jnp.asarray(value, state.stepsize.dtype), tree.norm(_over(g, root)))
         state = state._replace(curvature=curvature, trend=trend)
-        state = minibatch.choose_step(control, state, direction, _MOST, max_growth)
+        state = minibatch.choose_step(control, state, direction, length, _MOST, max_growth)
         return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -160,7 +160,7 @@ def _average(state: AdamTbbState, grad: Tree, b1: ArrayLike, b2: ArrayLike) -> A
         # In a unit of their own, the squares of a tiny or a huge loss stay in range.
         unit = lax.stop_gradient(jnp.maximum(rms, size))
         mean = (1 - share) * tree.divide(rms, unit) ** 2 + share * tree.divide(size, unit) ** 2
-        return unit * jnp.sqrt(jnp.where(mean > 0, mean, 1)) * (mean > 0).astype(rms.dtype)
+        return unit * jnp.sqrt(tree.unit_of(mean)) * (mean > 0).astype(rms.dtype)
 
     momentum = tree.add_scaled(state.momentum, new1, tree.sub(grad, state.momentum))
     rms = jax.tree.map(root_mean_square, state.rms, grad)

@@ -106,7 +106,7 @@ def scale_by_tbb(
         )
         started = state.longest_step > 0
         informative = started & ~pair.is_zero & pair.is_finite
-        fallback = jnp.where(started, state.stepsize, control.first(grad))
+        fallback = jnp.where(started, state.stepsize, control.first(grad, length))
         stepsize, rule_state = tree.where(
             informative, (stepsize, rule_state), (fallback, state.rule_state)
         )
@@ -179,5 +179,5 @@ def tbb(
         )
     else:
         steps = initial_stepsize, uphill, min_stepsize, max_stepsize
-        scaler = scale_by_pairs(step_control("bb2" if rule is None else rule, *steps), pairs)
+        scaler = scale_by_pairs(step_control(rule, *steps).for_pairs(), pairs)
     return optax.chain(scaler, optax.scale(-1.0), linesearch or optax.identity())

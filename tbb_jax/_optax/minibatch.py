@@ -133,7 +133,8 @@ def stochastic_tbb(
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")
 
     def init(params: Tree) -> StochasticTbbState:
-        return tracing.vary_like(first_state(control, params), params)
+        state = StochasticTbbState(params=tree.zeros_like(params), **first_scalars(control, params))
+        return tracing.vary_like(state, params)
 
     def update(
         updates: Tree,
@@ -150,12 +151,13 @@ def stochastic_tbb(
         grad = jax.grad(loss)(params) if grad is None else grad
         last_params = tree.where(state.longest_step > 0, state.params, params)
         s, y, last_loss = same_batch_pair(loss, last_params, params, grad)
+        length = tree.norm(direction)
         state = state._replace(
             params=jax.tree.map(jnp.copy, params),
             curvature=state.curvature.add(Pair.between(s, y), jnp.asarray(decay, dtype)),
-            trend=state.trend.add(last_loss.astype(dtype), tree.norm(direction)),
+            trend=state.trend.add(last_loss.astype(dtype), length),
         )
-        state = choose_step(control, state, direction, _MOST, max_growth)
+        state = choose_step(control, state, direction, length, _MOST, max_growth)
         return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -164,18 +166,15 @@ def stochastic_tbb(
 # What follows serves `adam_tbb` too, whose state has the same scalars.
 
 
-def first_state(control: StepControl, params: Tree) -> StochasticTbbState:
+def first_scalars(control: StepControl, params: Tree) -> dict[str, Any]:
     dtype = tree.scalar_dtype(params)
-    return StochasticTbbState(
-        count=jnp.zeros((), jnp.int32),
-        params=tree.zeros_like(params),
-        stepsize=jnp.zeros((), dtype),
-        rule_stepsize=jnp.zeros((), dtype),
-        longest_step=jnp.zeros((), dtype),
-        curvature=Curvature(*(jnp.zeros((), dtype) for _ in Curvature._fields)),
-        trend=Trend(*(jnp.zeros((), dtype) for _ in Trend._fields)),
-        rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
-    )
+    steps = ("stepsize", "rule_stepsize", "longest_step")
+    return {name: jnp.zeros((), dtype) for name in steps} | {
+        "count": jnp.zeros((), jnp.int32),
+        "curvature": Curvature(*(jnp.zeros((), dtype) for _ in Curvature._fields)),
+        "trend": Trend(*(jnp.zeros((), dtype) for _ in Trend._fields)),
+        "rule_state": jax.tree.map(jnp.array, control.rule.init(dtype)),
+    }
 
 
 def same_batch_pair(
@@ -191,12 +190,14 @@ def choose_step(
     control: StepControl,
     state: Any,
     direction: Tree,
+    length: jax.Array,
     most: float,
     max_growth: ArrayLike,
 ) -> Any:
     """The state after a step along this direction, given its new averages."""
-    length = tree.norm(direction)
-    previous = jnp.where(state.longest_step > 0, state.rule_stepsize, control.first(direction))
+    previous = jnp.where(
+        state.longest_step > 0, state.rule_stepsize, control.first(direction, length)
+    )
     rule_stepsize, rule_state = control.next(
         state.curvature.pair(), state.count, length, previous, state.rule_state
     )

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from tbb_jax._geometry.base import unit_of
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method import bfgs
@@ -35,8 +34,6 @@ class TbbPairsState(NamedTuple):
 
 
 def scale_by_pairs(control: StepControl, pairs: int) -> optax.GradientTransformationExtraArgs:
-    control = control._replace(uphill="previous")
-
     def init(params: Tree) -> TbbPairsState:
         dtype = tree.scalar_dtype(params)
         state = TbbPairsState(
@@ -63,10 +60,11 @@ def scale_by_pairs(control: StepControl, pairs: int) -> optax.GradientTransforma
 
         # After a failed search nothing has moved, and the diagonal alone gets a try.
         moved = (ss > 0) & jnp.isfinite(length)
-        uphill = bfgs.UPHILL_GROWTH * s_unit * jnp.sqrt(unit_of(ss)) / unit_of(length)
+        uphill = bfgs.UPHILL_GROWTH * s_unit * jnp.sqrt(tree.unit_of(ss)) / tree.unit_of(length)
         previous = jnp.where(moved, uphill, state.stepsize)
         chosen = control.next(pair, state.count, length, previous, state.rule_state)
-        first = control.first(jax.tree.map(jnp.nan_to_num, grad)), state.rule_state
+        finite = jax.tree.map(jnp.nan_to_num, grad)
+        first = control.first(finite, tree.norm(finite)), state.rule_state
         stepsize, rule_state = tree.where(started, chosen, first)
         return tree.cast_like(bfgs.correct(memory, grad, stepsize), updates), TbbPairsState(
             count=optax.safe_increment(state.count),

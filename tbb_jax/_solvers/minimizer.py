@@ -14,6 +14,7 @@ from tbb_jax._jax import staging, tracing
 from tbb_jax._jax.roles import roles
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import descent, driver
+from tbb_jax._loops.method import Method
 from tbb_jax._result import Result
 from tbb_jax._solvers import options, running
 from tbb_jax._solvers.minimize import as_result, minimize
@@ -175,7 +176,7 @@ def _result(settings: Options, box: Any, state: descent.State, *theirs: Any) -> 
     return as_result(traced, lambda: descent.finish(traced.method, state), knobs=())
 
 
-def _check_belongs(state: descent.State, method: descent.Method) -> None:
+def _check_belongs(state: descent.State, method: Method) -> None:
     fresh = jax.eval_shape(functools.partial(descent.start, method), state.point.x)
     if not vectors.same_shapes(fresh, state):
         raise ValueError(

@@ -24,7 +24,7 @@ from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops.budget import Budget, budget
-from tbb_jax._loops.descent import Method
+from tbb_jax._loops.method import Method
 from tbb_jax._method import acceptance
 from tbb_jax._method.acceptance import Search
 from tbb_jax._method.stepsize import StepControl, step_control
@@ -63,9 +63,8 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
     pairs = checks.integer("pairs", given["pairs"], least=0)
     _check_combination(given, pairs)
 
-    rule = "bb2" if given["rule"] is None and pairs else given["rule"]
     steps = (given[name] for name in ("initial_stepsize", "uphill", "min_stepsize", "max_stepsize"))
-    control = step_control(staging.opened_within(rule), *steps)
+    control = step_control(staging.opened_within(given["rule"]), *steps)
     limits = budget(
         *(given[name] for name in ("tol", "atol", "max_steps", "history", "progress", "chunk_size"))
     )
@@ -74,7 +73,7 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
     else:
         xtol = checks.real("xtol", given["xtol"], "[0, inf]")
     options = Options(
-        control._replace(uphill="previous") if pairs else control,
+        control.for_pairs() if pairs else control,
         acceptance.search(given["slope_rtol"], given["decrease_factor"]),
         limits,
         None if type(xtol) is float and xtol == math.inf else xtol,
@@ -198,4 +197,5 @@ def _geometry(options: Options, box: Box | None, functions: Functions, x: Tree) 
         return Projected(box)
     if apply is not None:
         return Preconditioned(apply)
-    return Euclidean(bare=options.xtol is None and tree.is_double(x))
+    bare = options.xtol is None and tree.is_double(x)
+    return Euclidean(bare, reproducible=bare and options.control.uphill == "raydan")

@@ -123,7 +123,7 @@ def _solve_quadratic(
     def build(b: Tree) -> tuple[tracing.Hoisted, Geometry]:
         product = vectors.hoist_map("A", matrices.as_function(A), b)
         if preconditioner is None:
-            return product, Euclidean(bare=tree.is_double(b))
+            return product, Euclidean(bare=tree.is_double(b), reproducible=True)
         apply = vectors.hoist_map("preconditioner", matrices.as_function(preconditioner), b)
         return product, Preconditioned(apply)
 

@@ -90,7 +90,7 @@ class _Groups:
         squares = self._sums(
             jax.tree.map(lambda m, v: jnp.where(m, (v * v.conj()).real, 0), self._members, x)
         )
-        return unit * jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+        return unit * jnp.where(squares > 0, jnp.sqrt(tree.unit_of(squares)), 0)
 
     def shrink(self, x: Tree, thresholds: jax.Array) -> Tree:
         norms = self.norms(x)

@@ -1,0 +1,25 @@
+"""The parts that make up one run of Algorithm 2."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax.typing import ArrayLike
+
+from tbb_jax._geometry.base import Geometry
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops.budget import Budget
+from tbb_jax._method.acceptance import Search
+from tbb_jax._method.stepsize import StepControl
+
+
+class Method(NamedTuple):
+    """All that stays the same during a run."""
+
+    evaluate: Callable[[Tree], tuple[jax.Array, Tree]]
+    geometry: Geometry
+    control: StepControl
+    search: Search
+    memory: int
+    budget: Budget
+    xtol: ArrayLike | None  # None for the paper's gradient test alone.
