@@ -42,6 +42,14 @@ class Options:
     has_aux: bool = static()
     value_and_grad: bool = static()
 
+    def is_bare(self, x: Tree) -> bool:
+        """Whether the run ends by the paper's gradient test alone."""
+        return self.xtol is None and tree.is_double(x)
+
+    def is_exact(self, x: Tree) -> bool:
+        """Whether it must also round as the paper's runs did, which costs some speed."""
+        return self.is_bare(x) and self.control.uphill == "raydan"
+
 
 class Functions(NamedTuple):
     """The user's own objects."""
@@ -166,12 +174,11 @@ def trace(
         traced, geometry = build(x := tracing.vary(x, axes))
 
     limits, xtol = options.budget, options.xtol
-    if xtol is None and tree.is_double(x):  # The paper's test, exactly.
+    if options.is_bare(x):
         limits = dataclasses.replace(limits, lenient=False)
     control = options.control.for_precision(x)
-    method = Method(
-        traced.evaluate, geometry, control, options.search, options.memory, limits, xtol
-    )
+    evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
+    method = Method(evaluate, geometry, control, options.search, options.memory, limits, xtol)
     return Traced(x, method, traced)
 
 
@@ -197,5 +204,4 @@ def _geometry(options: Options, box: Box | None, functions: Functions, x: Tree) 
         return Projected(box)
     if apply is not None:
         return Preconditioned(apply)
-    bare = options.xtol is None and tree.is_double(x)
-    return Euclidean(bare, reproducible=bare and options.control.uphill == "raydan")
+    return Euclidean(options.is_bare(x), reproducible=options.is_exact(x))

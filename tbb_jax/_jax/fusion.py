@@ -1,0 +1,26 @@
+"""Keeping XLA from working out one array again in every kernel that reads it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# Earlier versions drop a barrier before they fuse.
+_KEEPS_BARRIERS = jax.__version_info__ >= (0, 12)
+
+
+def stored(tree: Any) -> Any:
+    """The same values, which a CPU writes to memory once.
+
+    The gradient of a stencil is cheap enough for XLA to copy into its readers. Its indexing then
+    keeps them from being vectorised, and a joint sum takes ten times as long.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    return lax.optimization_barrier(tree) if _KEEPS_BARRIERS else jax.tree.map(_over_one, tree)
+
+
+def _over_one(leaf: jax.Array) -> jax.Array:
+    # XLA never repeats a division, and cannot see that this one changes nothing.
+    return leaf if jnp.iscomplexobj(leaf) else leaf / jnp.where(jnp.isnan(leaf), leaf, 1)
