@@ -33,6 +33,23 @@ def ours(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, **opti
     return result.x, result.num_evaluations, rest  # All of it, so that XLA can drop none.
 
 
+def ours_x_alone(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
+    """With the two outputs that the peers give, in place of the seven of a `Result`."""
+    return ours(fun, x0, args, tol, max_steps)[:2]
+
+
+def plain_steps(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
+    """No solver: the least that `max_steps` values and gradients cost."""
+
+    def step(_: int, carry: tuple) -> tuple:
+        x, total = carry
+        value, grad = jax.value_and_grad(fun)(x, *args)
+        return x - 1e-6 * grad, total + value
+
+    x, total = jax.lax.fori_loop(0, max_steps, step, (x0, jnp.zeros((), x0.dtype)))
+    return x, max_steps, total
+
+
 def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
     def loss(x: Any) -> jax.Array:
         return fun(x, *args)
@@ -81,6 +98,7 @@ def _optimistix(
 
 
 optimistix_lbfgs = functools.partial(_optimistix, optimistix.LBFGS)
+LBFGS = {"optax L-BFGS": optax_lbfgs, "optimistix L-BFGS": optimistix_lbfgs}
 
 
 def jaxopt_projected(

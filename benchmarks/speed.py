@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import tbb_jax
-from benchmarks import applied, cases, chart, peers, report, timing
+from benchmarks import applied, batches, cases, chart, peers, report, timing
+from benchmarks.peers import LBFGS
 from benchmarks.timing import Case
 
 OURS = {"0 pairs": peers.ours, "5 pairs": functools.partial(peers.ours, pairs=5)}
-LBFGS = {"optax L-BFGS": peers.optax_lbfgs, "optimistix L-BFGS": peers.optimistix_lbfgs}
 SCIPY = {"SciPy L-BFGS-B": peers.scipy_lbfgsb}
 FASTER = "the faster L-BFGS in JAX"
 HEADER = ["Case", "Solver", "Failures", "Time", "Least", "Evaluations", "First call", "Vectors"]
@@ -76,9 +76,8 @@ def gallery(options: argparse.Namespace) -> list[list]:
     rows = []
     for n in options.some([100, 10_000]):
         group = [case._replace(max_steps=10_000) for case in options.some(cases.gallery(n))]
-        solvers = (OURS if n > 100 else {"0 pairs": peers.ours}) | {
-            "optax L-BFGS": peers.optax_lbfgs
-        }
+        other = {"5 pairs": OURS["5 pairs"]} if n > 100 else {"x alone": peers.ours_x_alone}
+        solvers = {"0 pairs": peers.ours, **other, "optax L-BFGS": peers.optax_lbfgs}
         rows += side_by_side(f"Gallery, n = {n:,}", group, solvers, options)
     return rows
 
@@ -88,58 +87,16 @@ def bounds(options: argparse.Namespace) -> list[list]:
     return side_by_side("Bounds", options.some(cases.bounded()), solvers, options)
 
 
-def _mapped(case: Case, solve: Callable, chunk: int) -> Callable:
-    """A peer under `lax.map`, by so many lanes at a time."""
-
-    def batch(x0: jax.Array, args: tuple) -> tuple:
-        shared, own = args[: case.shared], args[case.shared :]
-        size = None if chunk == 1 else chunk
-        return jax.lax.map(
-            lambda lane: solve(lane[0], shared + lane[1]), (x0, own), batch_size=size
-        )
-
-    return batch if chunk < len(case.x0) else case.vmap(solve)
-
-
-def batches(options: argparse.Namespace) -> list[list]:
-    """Our plain `vmap`, against our own and each peer's best of three or four mappings."""
-    rows, lanes = [], 8 if options.short else 2048
-    for case, pairs in options.some(list(zip(cases.batches(lanes), (0, 0, 0, 5), strict=True))):
-        settings, whole = {"tol": options.tol, "max_steps": 2000}, len(case.x0)
-        ours = functools.partial(peers.ours, case.fun, pairs=pairs, **settings)
-        functions = {
-            ("ours", chunk): case.vmap(functools.partial(ours, chunk_size=chunk))
-            for chunk in options.some([None, 1, 64, whole])
-        }
-        for name, peer in LBFGS.items():
-            solve = functools.partial(peer, case.fun, **settings)
-            functions |= {(name, k): _mapped(case, solve, k) for k in options.some([1, 64, whole])}
-        calls = {k: functools.partial(jax.jit(f), case.x0, case.args) for k, f in functions.items()}
-        failures = {
-            k: timing.failures_of(case, call()[0], options.tol) for k, call in calls.items()
-        }
-        seconds = timing.interleave(calls, options.rounds)
-        plain, cells = seconds["ours", None], []
-        for name in ("ours", *LBFGS):
-            best = min((key for key in seconds if key[0] == name), key=seconds.__getitem__)
-            failed = f", {failures[best]} failed" if failures[best] else ""
-            cells.append(f"{seconds[best] / plain:.2f}, by {best[1] or 'our choice'}{failed}")
-        rows.append([case.name, pairs, 1e3 * plain, *cells])
-    return rows
-
-
-def _plain_steps(fun: Callable, x0: jax.Array, args: tuple, tol: float, max_steps: int) -> tuple:
-    x = jax.lax.fori_loop(0, max_steps, lambda _, x: x - 1e-3 * jax.grad(fun)(x, *args), x0)
-    return x, max_steps
-
-
 def steps(options: argparse.Namespace) -> list[list]:
     """The cost of a step, from runs of a fixed length, and how it grows with the problem."""
     n, lanes = (100, 8) if options.short else (10**6, 2048)
     ours = {"0 pairs": peers.ours}
     rows = []
     for case, solvers in [
-        (cases.diagonal(n, 100), OURS | {"optax L-BFGS": peers.optax_lbfgs, "plain": _plain_steps}),
+        (
+            cases.diagonal(n, 100),
+            OURS | {"optax L-BFGS": peers.optax_lbfgs, "plain": peers.plain_steps},
+        ),
         (cases.logistic(lanes)._replace(max_steps=15), ours),
         (cases.logistic(10 * lanes)._replace(max_steps=15), ours),
     ]:
@@ -164,7 +121,7 @@ def calls(options: argparse.Namespace) -> list[list]:
 
 PARTS = {
     "applied": (applied_set, HEADER),
-    "batches": (batches, ["Case", "Pairs", "Our vmap, ms", "Our best", *LBFGS]),
+    "batches": (batches.table, batches.HEADER),
     "gallery": (gallery, HEADER),
     "bounds": (bounds, HEADER),
     "steps": (steps, ["Case", "Solver", "ms a step", "Vectors", "MB"]),
