@@ -76,7 +76,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
         d_value = jax.jvp(value, (theta,), (d_theta,))[1]
 
     d_x = condition.solve(d_grad, d_image)
-    tangent = Solution(d_x, d_value, jax.tree.map(jnp.add, d_grad, hessian(d_x)))
+    tangent = Solution(d_x, d_value, tree.add(d_grad, hessian(d_x)))
     return solution, void_unless(trusted, tangent, tangents[1])
 
 
@@ -121,10 +121,10 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
     function: Callable = condition.value
     pulled: Any = cotangent.value
     if hessian is not None:
-        by_x = jax.tree.map(jnp.add, cotangent.x, transposed(cotangent.grad)[0])
+        by_x = tree.add(cotangent.x, transposed(cotangent.grad)[0])
         by_grad, by_image = jax.linear_transpose(condition.solve, x, condition.image(problem))(by_x)
         function = lambda p: (condition.value(p), p.gradient(x), condition.image(p))  # noqa: E731
-        pulled = pulled, jax.tree.map(jnp.add, by_grad, cotangent.grad), by_image
+        pulled = pulled, tree.add(by_grad, cotangent.grad), by_image
     _, pull = jax.vjp(_of_chosen(function, problem, varied), _chosen(problem, varied))
     by_theta = iter(pull(pulled)[0])
     by_problem = [next(by_theta) if flag else None for flag in varied]

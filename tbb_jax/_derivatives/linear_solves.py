@@ -55,7 +55,7 @@ def solve_projected(
 
     def invert(_: Map, pair: tuple) -> tuple:
         a, b = tree.conj(pair)
-        return _add(b, s(g(b))), _add(a, g(s(a)))
+        return tree.add(b, s(g(b))), tree.add(a, g(s(a)))
 
     pair = _tied((tree.zeros_like(rhs), tree.conj(rhs)))
     return lax.custom_linear_solve(block, pair, invert, symmetric=True)[0]
@@ -68,10 +68,6 @@ def _tied(rhs: Tree) -> Tree:
         return rhs
     zero = jnp.where(False, sum(leaf.real.sum().astype(dtype) for leaf in leaves), 0)
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), rhs)
-
-
-def _add(a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(jnp.add, a, b)
 
 
 def _subtract(a: Tree, b: Tree) -> Tree:

@@ -58,7 +58,9 @@ class Condition:
         self._geometry, self._hessian, self._trusted = problem.geometry, hessian, trusted
         self._x, _, self._grad = solution
         if self._geometry.prox is not None:
-            self._stepsize = lax.stop_gradient(_natural_stepsize(hessian, _finite(self._grad)))
+            self._stepsize = lax.stop_gradient(
+                _natural_stepsize(hessian, tree.finite_or_zero(self._grad))
+            )
             self._z = tree.add_scaled(self._x, -self._stepsize, self._grad)
 
     def image(self, problem: Problem) -> Tree:
@@ -76,7 +78,9 @@ class Condition:
             return value
         # What a moving set or penalty does to x costs the rest of the gradient of f + h.
         of_penalty = jax.grad(lambda x: self._geometry.penalised(jnp.zeros_like(value), x))(self._x)
-        force = jax.tree.map(jnp.add, _finite(self._grad), _finite(tree.conj(of_penalty)))
+        force = tree.add(
+            tree.finite_or_zero(self._grad), tree.finite_or_zero(tree.conj(of_penalty))
+        )
         return value + tree.dot(force, self.image(problem)).astype(value.dtype)
 
     def solve(self, d_grad: Tree, d_image: Tree) -> Tree:
@@ -92,10 +96,6 @@ class Condition:
         )
 
 
-def _finite(vector: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), vector)
-
-
 def _natural_stepsize(hessian: Map | None, grad: Tree) -> jax.Array:
     """A λ for the fixed point. Any is right, and one near 1/‖H‖ loses the fewest digits."""
 
@@ -106,5 +106,7 @@ def _natural_stepsize(hessian: Map | None, grad: Tree) -> jax.Array:
     scale = tree.max_abs(grad)
     if hessian is not None:
         probe = jax.tree.map(irregular, grad)
-        scale = jnp.maximum(tree.norm(_finite(hessian(probe))) / tree.norm(probe), scale)
+        scale = jnp.maximum(
+            tree.norm(tree.finite_or_zero(hessian(probe))) / tree.norm(probe), scale
+        )
     return 1 / tree.unit_of(scale)

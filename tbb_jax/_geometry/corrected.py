@@ -54,9 +54,8 @@ class Corrected(Geometry):
         d = None
         if self.apply is not None:
             d = self.apply(grad)
-            length = length_of(d) * jnp.sign(
-                tree.dot(tree.scale(1 / tree.unit_of(length), grad), d)
-            )
+            slope = tree.dot(tree.scale(1 / tree.unit_of(length), grad), d)
+            length = length_of(d) * jnp.sign(slope)
         return Point(x, grad, grad_norm, Cache(memory, free_norm, length, d))
 
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
@@ -81,7 +80,7 @@ class Corrected(Geometry):
         others = []
         if self.box is not None:
             moved_y = change_where_moved(s, old.grad, grad)
-            y = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), y)
+            y = tree.finite_or_zero(y)
             residual = tree.scale(1 / old.grad_norm, self.box.residual(x, grad))
             others = [(residual, residual)]
         s = tree.scale(1 / s_unit, s)

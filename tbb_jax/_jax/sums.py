@@ -1,4 +1,4 @@
-"""Several sums in one pass over memory.
+"""Reductions in few kernels, and few passes over memory.
 
 On a CPU, XLA stores the operand of a lone sum, but computes those of a joint reduction on the fly,
 which is two to three times faster. A joint reduction cannot be sharded, so it is for arrays
@@ -17,6 +17,7 @@ _SHORT = 128  # A plain running sum of this many terms is accurate enough.
 _LONG = 2**14  # So are the partial sums of this many, an eighth as long.
 _ROWS = 8  # Few enough for the compiler to unroll, and to vectorise across the columns.
 # XLA splits a lone reduction of these sizes into three kernels, which are slow to compile.
+# So such an array is reduced as two.
 _AWKWARD = range(33, 4096)
 
 
@@ -28,7 +29,7 @@ def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Ar
     """
     if len(arrays) == 1 and not reproducible and _is_awkward(arrays[0]):
         return [_sum_by_halves(arrays[0].ravel())]
-    if not _can_join(arrays):
+    if len(arrays) == 1 or not _can_join(*arrays):
         return [array.sum() for array in arrays]
     flat, size = [array.ravel() for array in arrays], arrays[0].size
     if size <= _SHORT:
@@ -45,7 +46,7 @@ def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Ar
 
 def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     """The sums along a short axis of arrays of one shape."""
-    if not _can_join(arrays):
+    if not _can_join(*arrays):
         return [array.sum(axis) for array in arrays]
     return _joint(lax.add, arrays, axis)
 
@@ -70,10 +71,10 @@ def _joint(combine: Callable, arrays: list[jax.Array], axis: int) -> list[jax.Ar
 
 
 def _is_awkward(array: jax.Array) -> bool:
-    return _can_join([array, array]) and array.size in _AWKWARD
+    return _can_join(array) and array.size in _AWKWARD
 
 
-def _can_join(arrays: list[jax.Array]) -> bool:
+def _can_join(*arrays: jax.Array) -> bool:
     known_size = isinstance(arrays[0].size, int)  # Under `jax.export` it may be a symbol.
     whole = all(jax.typeof(array).sharding.mesh.empty for array in arrays)
-    return len(arrays) > 1 and known_size and whole and jax.default_backend() == "cpu"
+    return known_size and whole and jax.default_backend() == "cpu"

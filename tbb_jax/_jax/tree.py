@@ -56,6 +56,10 @@ def scale(factor: jax.Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: factor.astype(_widen(leaf).dtype) * _widen(leaf), tree)
 
 
+def add(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(jnp.add, a, b)
+
+
 def sub(a: Tree, b: Tree) -> Tree:
     """a − b, with 16-bit leaves widened."""
     return jax.tree.map(lambda left, right: _widen(left) - _widen(right), a, b)
@@ -73,6 +77,10 @@ def multiply(a: Tree, b: Tree) -> Tree:
 
 def zero_where(mask: Tree, values: Tree) -> Tree:
     return jax.tree.map(lambda mask, value: jnp.where(mask, 0, value), mask, values)
+
+
+def finite_or_zero(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
 
 
 def size(tree: Tree) -> int:
@@ -124,7 +132,9 @@ def max_abs(tree: Tree) -> jax.Array:
 def normalise(tree: Tree) -> tuple[Tree, jax.Array]:
     """Split a tree into entries of at most about 1, which are safe to square, and their unit."""
     dtype = scalar_dtype(tree)
-    maxima = [largest(_widen(lax.stop_gradient(leaf))) for leaf in jax.tree.leaves(tree)]
+    maxima = (
+        largest(leaf).astype(dtype) for leaf in jax.tree.leaves(lax.stop_gradient(widen(tree)))
+    )
     top = functools.reduce(jnp.maximum, maxima, jnp.zeros((), dtype))
     tiny = float(jnp.finfo(dtype).tiny)
     unit = jnp.where(top > 0, jnp.clip(top, tiny, 1 / tiny), 1)

@@ -110,7 +110,7 @@ def correct(
         r = tree.scale(scale, as_real(precondition(tree.cast_like(from_real(q, grad), grad))))
     gamma = curvatures * memory.ratios * alpha - stacks.dots(memory.changes, r)
     correction = stacks.combine(memory.steps, stacks.times(inverse.T, gamma))
-    return from_real(free(jax.tree.map(jnp.add, r, correction)), grad)
+    return from_real(free(tree.add(r, correction)), grad)
 
 
 def _restricted(memory: Memory, held: Tree) -> tuple[jax.Array, jax.Array]:

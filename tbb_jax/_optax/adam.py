@@ -14,8 +14,8 @@ from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method.pair import Pair
 from tbb_jax._method.stepsize import step_control
-from tbb_jax._optax import arguments, minibatch
-from tbb_jax._optax.minibatch import Curvature, Trend
+from tbb_jax._optax import arguments, noisy_steps
+from tbb_jax._optax.noisy_steps import Curvature, Trend
 from tbb_jax.rules import Rule
 
 # Momentum keeps a longer step stable than plain descent does.
@@ -106,7 +106,9 @@ def adam_tbb(
     def init(params: Tree) -> AdamTbbState:
         momentum = tree.widen(tree.zeros_like(params))
         rms = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), momentum)
-        state = AdamTbbState(momentum=momentum, rms=rms, **minibatch.first_scalars(control, params))
+        state = AdamTbbState(
+            momentum=momentum, rms=rms, **noisy_steps.first_scalars(control, params)
+        )
         return tracing.vary_like(state, params)
 
     def update(
@@ -132,7 +134,7 @@ def adam_tbb(
         def measure() -> Curvature:
             least = tree.divide(_LEAST_PROBE * state.longest_step, length)
             behind = tree.add_scaled(params, jnp.maximum(state.stepsize, least), direction)
-            s, y, _ = minibatch.same_batch_pair(loss, behind, params, grad)
+            s, y, _ = noisy_steps.same_batch_pair(loss, behind, params, grad)
             pair = Pair.between(_times(s, root), _over(y, root))
             return state.curvature.add(pair, jnp.asarray(decay, state.stepsize.dtype))
 
@@ -143,7 +145,7 @@ def adam_tbb(
             curvature = measure() if due else state.curvature
         trend = state.trend.add(jnp.asarray(value, state.stepsize.dtype), tree.norm(_over(g, root)))
         state = state._replace(curvature=curvature, trend=trend)
-        state = minibatch.choose_step(control, state, direction, length, _MOST, max_growth)
+        state = noisy_steps.choose_step(control, state, direction, length, _MOST, max_growth)
         return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,7 +1,6 @@
 """Harmonic stepsizes for minibatches. This goes beyond the paper, and has no convergence proof."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,61 +11,14 @@ from jax.typing import ArrayLike
 from tbb_jax import _checks as checks
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method.growth import cap_growth
 from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import StepControl, step_control
-from tbb_jax._optax import arguments
+from tbb_jax._method.stepsize import step_control
+from tbb_jax._optax import arguments, noisy_steps
+from tbb_jax._optax.noisy_steps import Curvature, Trend  # Stored pickles look for these here.
 from tbb_jax.rules import Rule
 
 # Gradient descent is stable below twice the inverse curvature, and learns fastest near that edge.
 _MOST = 1.8
-
-
-class Curvature(NamedTuple):
-    """Running averages of s·s, s·y and y·y, each divided by s·s."""
-
-    ss: jax.Array
-    sy: jax.Array
-    yy: jax.Array
-
-    def add(self, pair: Pair, decay: jax.Array) -> "Curvature":
-        known = (pair.ss > 0) & pair.is_finite
-        ss, sy, yy, ratio = tree.where(known, pair[:4], (1, 1, 1, 1))
-        sample = Curvature(jnp.ones_like(ss), sy / ss / ratio, yy / ss / ratio / ratio)
-        average = jax.tree.map(lambda old, new: decay * old + (1 - decay) * new, self, sample)
-        return tree.where(known & tree.all_finite(average), average, self)
-
-    def pair(self) -> Pair:
-        return Pair(*self, ratio=jnp.ones_like(self.ss), size=jnp.ones_like(self.ss))
-
-
-class Trend(NamedTuple):
-    """Averages over about the last quarter of the run (older) and the last eighth (the others)."""
-
-    older_loss: jax.Array
-    newer_loss: jax.Array
-    squared_norm: jax.Array
-    samples: jax.Array
-
-    def add(self, loss: jax.Array, length: jax.Array) -> "Trend":
-        def average(old: jax.Array, new: jax.Array, parts: int) -> jax.Array:
-            return old + (new - old) * (parts / (self.samples + parts))
-
-        trend = Trend(
-            average(self.older_loss, loss, 4),
-            average(self.newer_loss, loss, 8),
-            average(self.squared_norm, length**2, 8),
-            self.samples + 1,
-        )
-        return tree.where(tree.all_finite(trend), trend, self)
-
-    def temper(self, stepsize: jax.Array, most: float) -> jax.Array:
-        """Noise holds the loss about β·E‖g‖²/4 too high. Keep that to twice the recent progress."""
-        known = (self.samples > 1) & (self.squared_norm > 0)
-        progress = self.older_loss - self.newer_loss
-        affordable = 8 * progress / jnp.where(known, self.squared_norm, 1)
-        least = stepsize / jnp.sqrt(1 + self.samples / 10)
-        return jnp.where(known, jnp.clip(affordable, least, most * stepsize), stepsize)
 
 
 class StochasticTbbState(NamedTuple):
@@ -133,7 +85,9 @@ def stochastic_tbb(
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")
 
     def init(params: Tree) -> StochasticTbbState:
-        state = StochasticTbbState(params=tree.zeros_like(params), **first_scalars(control, params))
+        state = StochasticTbbState(
+            params=tree.zeros_like(params), **noisy_steps.first_scalars(control, params)
+        )
         return tracing.vary_like(state, params)
 
     def update(
@@ -150,64 +104,14 @@ def stochastic_tbb(
         direction, params = tree.cast_like((updates, params), (state.params, state.params))
         grad = jax.grad(loss)(params) if grad is None else grad
         last_params = tree.where(state.longest_step > 0, state.params, params)
-        s, y, last_loss = same_batch_pair(loss, last_params, params, grad)
+        s, y, last_loss = noisy_steps.same_batch_pair(loss, last_params, params, grad)
         length = tree.norm(direction)
         state = state._replace(
             params=jax.tree.map(jnp.copy, params),
             curvature=state.curvature.add(Pair.between(s, y), jnp.asarray(decay, dtype)),
             trend=state.trend.add(last_loss.astype(dtype), length),
         )
-        state = choose_step(control, state, direction, length, _MOST, max_growth)
+        state = noisy_steps.choose_step(control, state, direction, length, _MOST, max_growth)
         return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-# What follows serves `adam_tbb` too, whose state has the same scalars.
-
-
-def first_scalars(control: StepControl, params: Tree) -> dict[str, Any]:
-    dtype = tree.scalar_dtype(params)
-    steps = ("stepsize", "rule_stepsize", "longest_step")
-    return {name: jnp.zeros((), dtype) for name in steps} | {
-        "count": jnp.zeros((), jnp.int32),
-        "curvature": Curvature(*(jnp.zeros((), dtype) for _ in Curvature._fields)),
-        "trend": Trend(*(jnp.zeros((), dtype) for _ in Trend._fields)),
-        "rule_state": jax.tree.map(jnp.array, control.rule.init(dtype)),
-    }
-
-
-def same_batch_pair(
-    loss: Callable[[Tree], jax.Array], last_params: Tree, params: Tree, grad: Tree
-) -> tuple[Tree, Tree, jax.Array]:
-    """s and y, with both gradients from this batch, and its loss at the last parameters."""
-    last_loss, last_grad = jax.value_and_grad(loss)(last_params)
-    y = tree.conj(tree.sub(tree.cast_like(grad, params), last_grad))
-    return tree.sub(params, last_params), y, last_loss
-
-
-def choose_step(
-    control: StepControl,
-    state: Any,
-    direction: Tree,
-    length: jax.Array,
-    most: float,
-    max_growth: ArrayLike,
-) -> Any:
-    """The state after a step along this direction, given its new averages."""
-    previous = jnp.where(
-        state.longest_step > 0, state.rule_stepsize, control.first(direction, length)
-    )
-    rule_stepsize, rule_state = control.next(
-        state.curvature.pair(), state.count, length, previous, state.rule_state
-    )
-    stepsize, longest_step = cap_growth(
-        state.trend.temper(rule_stepsize, most), length, state.longest_step, max_growth
-    )
-    return state._replace(
-        count=optax.safe_increment(state.count),
-        stepsize=stepsize,
-        rule_stepsize=rule_stepsize,
-        longest_step=longest_step,
-        rule_state=rule_state,
-    )

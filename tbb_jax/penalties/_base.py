@@ -84,9 +84,9 @@ def _as_node(function: Any) -> Any:
 
 
 def as_weight(name: str, weight: Any) -> Tree:
-    weight = vectors.as_arrays(name, weight) if weight is not None else weight
     if weight is None:
         raise TypeError(f"{name} must be a number or a pytree like x0, got None")
+    weight = vectors.as_arrays(name, weight)
     for leaf in jax.tree.leaves(weight):
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{name} must be real, got {leaf!r}")

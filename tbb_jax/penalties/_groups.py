@@ -48,7 +48,7 @@ class GroupL1(AnyPenalty):
             norms = groups.norms(x)
             shrunk = groups.shrink(grad, jnp.where(norms > 0, 0, groups.weights))
             pull = groups.scale(x, tree.divide(groups.weights, norms), others=0)
-            return jax.tree.map(jnp.add, shrunk, pull)
+            return tree.add(shrunk, pull)
 
         return least
 
