@@ -45,7 +45,7 @@ def _row(case: Case, pairs: int, options: argparse.Namespace) -> list:
     alone = functools.partial(peers.plain_steps, case.fun, tol=0, max_steps=count)
     calls |= {("f", size): compiled(_mapped(case, alone, size)) for size in sizes}
     jax.block_until_ready([call() for key, call in calls.items() if key[0] == "f"])  # Compile.
-    seconds = timing.interleave(calls, options.rounds)
+    seconds = timing.interleave(_contenders(calls), 3 * options.rounds)
 
     plain, ratios, cells = seconds["ours", None], {}, {}
     for name in ("ours", *peers.LBFGS, "f"):
@@ -55,6 +55,13 @@ def _row(case: Case, pairs: int, options: argparse.Namespace) -> list:
         cells[name] = f"{ratios[name]:.2f}, by {best[1] or 'our choice'}{failed}"
     solvers = (cells[name] for name in ("ours", *peers.LBFGS))
     return [case.name, pairs, 1e3 * plain, *solvers, min(map(ratios.get, peers.LBFGS)), ratios["f"]]
+
+
+def _contenders(calls: dict[Any, Callable]) -> dict[Any, Callable]:
+    """Our plain `vmap`, and the mappings that one round puts within twice their solver's best."""
+    seconds = timing.interleave(calls, 1)
+    best = {name: min(t for key, t in seconds.items() if key[0] == name) for name, _ in calls}
+    return {k: call for k, call in calls.items() if k[1] is None or seconds[k] <= 2 * best[k[0]]}
 
 
 def _mapped(case: Case, solve: Callable, size: int) -> Callable:

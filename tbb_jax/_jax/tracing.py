@@ -1,7 +1,8 @@
 """Everything that looks inside JAX's tracing, and so everything that differs between versions."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -48,6 +49,26 @@ class Hoisted:
         """The axes of an enclosing `shard_map` along which some output varies."""
         return frozenset().union(*map(_varying, self.program.jaxpr.out_avals))
 
+    def after_shared(self, names: Collection[str], then: Callable[[Any], Any]) -> "Hoisted":
+        """With `then` after each of these unary primitives whose result has several readers.
+
+        Those inside a loop or a call, or on a mesh, are left as they are.
+        """
+        readers = _count_readers(self.program.equations, self.program.jaxpr.jaxpr.outvars)
+
+        def rewrite(old: Any) -> Any:
+            if old.primitive.name not in names or readers[id(old.outvars[0])] < 2:
+                return old
+            if not (kind := old.invars[0].aval).sharding.mesh.empty:
+                return old
+            both = jax.jit(lambda x: then(old.primitive.bind(x, **old.params)))
+            (new,) = jax.make_jaxpr(both)(kind).eqns
+            return new.replace(invars=old.invars, outvars=old.outvars)
+
+        closed, equations = self.program.jaxpr, list(map(rewrite, self.program.equations))
+        closed = closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
+        return Hoisted(self.tracers, _Program(closed, equations, self.program.structure))
+
     def has_custom_vjp(self) -> bool:
         return any(e.primitive.name.startswith("custom_vjp") for e in self._equations())
 
@@ -68,6 +89,18 @@ class Hoisted:
                 for inner in value if isinstance(value, tuple) else (value,):
                     if isinstance(inner, Jaxpr | ClosedJaxpr):
                         pending += inner.eqns
+
+
+def _count_readers(equations: list, outputs: list) -> Counter[int]:
+    """By the `id` of each variable, along how many paths it reaches an output or a new shape."""
+    readers = Counter(map(id, outputs))
+    for equation in reversed(equations):
+        for source in {id(var): var for var in equation.invars}.values():
+            for target in equation.outvars:
+                paths = readers[id(target)]
+                same = getattr(source.aval, "shape", None) == getattr(target.aval, "shape", None)
+                readers[id(source)] += min(paths, 2 if same else 1)
+    return readers
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tbb_jax._jax import fusion, sums
+from tbb_jax import minimize
+from tbb_jax._jax import fusion, sums, tracing
 from tbb_jax._jax.lanes import in_lanes
 
 
@@ -35,3 +36,39 @@ def test_a_condition_is_kept_only_among_lanes():
     conditions = np.array([[True, False], [False, False]])
     assert in_lanes(jnp.array(False))
     assert_array_equal(jax.vmap(jax.vmap(in_lanes))(conditions), conditions)
+
+
+def wave(x, times):
+    return jnp.sum((jnp.sin(x[0] * times + x[1]) - jnp.cos(2.0)) ** 2)
+
+
+def test_a_sine_is_stored_only_if_it_has_several_readers():
+    stored, x = [], jnp.array([0.5, 1.0])
+
+    def record(value):
+        stored.append(value.shape)
+        return value
+
+    for fun, expected in [(lambda x: jnp.sin(x).sum(), []), (lambda x: jnp.sin(x) @ x, [(2,)])]:
+        tracing.hoist(jax.value_and_grad(fun), x).after_shared({"sin", "cos"}, record)
+        assert stored == expected
+
+
+def test_an_objective_keeps_its_values_and_what_it_closes_over(dtype):
+    x, times = np.array([0.5, 1.0], dtype), np.linspace(0, [1, 2], 9, dtype=dtype).T
+
+    def evaluate(times):
+        plain = tracing.hoist(jax.value_and_grad(lambda x: wave(x, times)), x)
+        return fusion.without_repeats(plain)(x)
+
+    values, grads = jax.jit(jax.vmap(evaluate))(times)
+    errors, slopes = np.sin(0.5 * times + 1) - np.cos(2), np.cos(0.5 * times + 1)
+    assert_allclose(values, (errors**2).sum(axis=1), rtol=1e-5)
+    assert_allclose(grads[:, 0], (2 * errors * slopes * times).sum(axis=1), rtol=1e-4)
+
+
+def test_a_wave_is_fitted_with_jit_disabled():
+    with jax.disable_jit():
+        result = minimize(lambda x: (jnp.sin(x) - 0.5) ** 2 + (jnp.sin(x) - 0.5) * x, 0.0, tol=0.01)
+    assert result.success
+    assert result.value < 0
