@@ -13,7 +13,6 @@ from benchmarks.timing import Case
 
 PAIRS = (0, 0, 0, 5)  # For each of `cases.batches`.
 HEADER = ["Case", "Pairs", "Our vmap, ms", "Our best", *peers.LBFGS, "The faster", "f alone"]
-_MOST_STEPS = 2000
 
 
 def table(options: argparse.Namespace) -> list[list]:
@@ -25,27 +24,31 @@ def table(options: argparse.Namespace) -> list[list]:
 
 
 def _row(case: Case, pairs: int, options: argparse.Namespace) -> list:
-    settings = {"tol": options.tol, "max_steps": _MOST_STEPS}
     sizes = options.some([1, 64, 256, len(case.x0)])
 
     def compiled(batch: Callable) -> Callable:
         return functools.partial(jax.jit(batch), case.x0, case.args)
 
-    ours = functools.partial(peers.ours, case.fun, pairs=pairs, **settings)
+    ours = functools.partial(peers.ours, case.fun, tol=options.tol, max_steps=2000, pairs=pairs)
     calls: dict[Any, Callable] = {
         ("ours", size): compiled(case.vmap(functools.partial(ours, chunk_size=size)))
         for size in options.some([None, *sizes])
     }
+    counts = np.asarray(calls["ours", None]()[1])
+    # One lane that fails holds up all those beside it, so a peer gets no more steps than this.
+    settings = {"tol": options.tol, "max_steps": 3 * int(counts.max())}
     for name, peer in peers.LBFGS.items():
         solve = functools.partial(peer, case.fun, **settings)
         calls |= {(name, size): compiled(_mapped(case, solve, size)) for size in sizes}
     failures = {k: timing.failures_of(case, call()[0], options.tol) for k, call in calls.items()}
 
-    count = round(float(np.mean(calls["ours", None]()[1])))
-    alone = functools.partial(peers.plain_steps, case.fun, tol=0, max_steps=count)
+    alone = functools.partial(peers.plain_steps, case.fun, tol=0, max_steps=round(counts.mean()))
     calls |= {("f", size): compiled(_mapped(case, alone, size)) for size in sizes}
     jax.block_until_ready([call() for key, call in calls.items() if key[0] == "f"])  # Compile.
     seconds = timing.interleave(_contenders(calls), 3 * options.rounds)
+
+    if options.each:
+        print(case.name, {k: f"{1e3 * t:.1f} ms" for k, t in seconds.items()}, failures)
 
     plain, ratios, cells = seconds["ours", None], {}, {}
     for name in ("ours", *peers.LBFGS, "f"):
