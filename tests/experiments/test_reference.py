@@ -162,16 +162,18 @@ def test_abb_bon_keeps_its_pace_in_a_float32_valley(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", problems.NONLINEAR)
 def test_tbb_reaches_the_minimum_and_stays_there(dtype, name):
-    problem = problems.get(name)
+    problem, allowed = problems.get(name), 4000 if dtype == np.float32 else 20_000
+    # The last 1000 steps must come after the arrival, and this valley takes about 3700 to cross.
+    steps = 20_000 if name == "generalized_white_holst" else allowed
 
     @jax.jit
     def run(x0):
-        path, _ = train(tbb_jax.tbb(), problem.fun, x0, 4000 if dtype == np.float32 else 20_000)
+        path, _ = train(tbb_jax.tbb(), problem.fun, x0, steps)
         values, grads = jax.vmap(jax.value_and_grad(problem.fun))(jnp.vstack([x0, path]))
         return values, jnp.linalg.norm(grads, axis=1)
 
     for start in (1, 5, 10):
         values, norms = map(np.asarray, run(start * problem.x0))
-        assert norms.min() <= (1e-3 if dtype == np.float32 else 1e-6) * norms[0]
+        assert norms[: allowed + 1].min() <= (1e-3 if dtype == np.float32 else 1e-6) * norms[0]
         rises = values - np.minimum.accumulate(values)
         assert rises[-1000:].max() <= 1e-4 * (values[0] - values.min())
