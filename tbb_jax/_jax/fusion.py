@@ -29,7 +29,7 @@ def without_repeats(evaluate: Hoisted) -> Callable[[Any], tuple[jax.Array, Any]]
     XLA copies a stencil's gradient into its readers, whose sums then take ten times as long. It
     also takes a sine for cheap, and repeats it for each parameter of a fitted wave.
     """
-    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+    if jax.default_backend() != "cpu":
         return evaluate
     return _Evaluate(evaluate.after_shared({"sin", "cos", "tan"}, stored))
 

@@ -62,8 +62,8 @@ class Hoisted:
             if not (kind := old.invars[0].aval).sharding.mesh.empty:
                 return old
             both = jax.jit(lambda x: then(old.primitive.bind(x, **old.params)))
-            (new,) = jax.make_jaxpr(both)(kind).eqns
-            return new.replace(invars=old.invars, outvars=old.outvars)
+            new, *more = jax.make_jaxpr(both)(kind).eqns  # One call, unless `jit` is disabled.
+            return old if more else new.replace(invars=old.invars, outvars=old.outvars)
 
         closed, equations = self.program.jaxpr, list(map(rewrite, self.program.equations))
         closed = closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
