@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, length_of, norm_from, size_from, weighted
+from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, weighted
 from tbb_jax._geometry.sets import Box, Set
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
@@ -23,7 +23,7 @@ class Projected(Geometry):
 
     def point(self, x: Tree, grad: Tree) -> Point:
         vectors = self.set.residual(x, grad), self._free(x, grad), self.set.usable(x, grad)
-        return _feasible_point(x, grad, *map(length_of, vectors))
+        return _feasible_point(x, grad, *map(tree.norm, vectors))
 
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         return self._free(point.x, point.grad), point.cache
