@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NON_FINITE = 3
     NOT_POSITIVE_DEFINITE = 4
+    BADLY_SCALED = 5
 
 
 _MESSAGES = {
@@ -41,6 +42,10 @@ _MESSAGES = {
     Status.NOT_POSITIVE_DEFINITE: (
         "The matrix or the preconditioner is not positive definite; check its sign, "
         "or use a solver for indefinite systems such as MINRES."
+    ),
+    Status.BADLY_SCALED: (
+        "The variables seem to differ in scale, and some have not reached the minimum; "
+        'try pairs="auto", a preconditioner, or standardised data.'
     ),
 }
 

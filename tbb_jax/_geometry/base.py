@@ -43,6 +43,8 @@ class Verdict(NamedTuple):
 class Geometry(abc.ABC):
     """A pytree whose leaves are the numbers that define it."""
 
+    has_metric = False  # Whether the steps can make up for variables in different units.
+
     @abc.abstractmethod
     def point(self, x: Tree, grad: Tree) -> Point:
         """A point that is measured afresh."""
@@ -70,7 +72,15 @@ class Geometry(abc.ABC):
     def length(self, point: Point) -> jax.Array:
         return self.direction(point)[1]
 
-    def speed(self, point: Point) -> jax.Array:
+    def residual_near(self, point: Point, stepsize: jax.Array) -> Callable[[Tree, Tree], Tree]:
+        """(x, g) -> the part of g that x could follow, which is zero at a solution."""
+        return lambda x, grad: grad
+
+    def stationarity(self, point: Point, stepsize: jax.Array) -> jax.Array:
+        """The norm of that residual. Unlike ‖x − P(x − g)‖, it is in proportion to f."""
+        return point.grad_norm
+
+    def speed(self, point: Point, stationarity: jax.Array) -> jax.Array:
         """How far a short step from here moves x, for each unit of stepsize."""
         return self.length(point)
 
@@ -113,3 +123,22 @@ def weighted(grad: Tree, x: Tree) -> tuple[Tree, None]:
 def size_from(total: jax.Array, square: jax.Array) -> jax.Array:
     """`Move.x_size`, from that sum and g·g. Zero if either is out of range."""
     return tree.divide(jnp.where(total < jnp.inf, total, 0), jnp.sqrt(square))
+
+
+def gradient_mapping(
+    prox: Callable[[Tree, jax.Array], Tree], point: Point, stepsize: jax.Array
+) -> Callable[[Tree, Tree], Tree]:
+    """(x, g) -> (x − P(x − λ·g))/λ, for a λ that moves x by no more than its own length."""
+    longest = tree.unit_of(length_of(point.x)) / tree.unit_of(length_of(point.grad))
+    stepsize = jnp.minimum(tree.unit_of(stepsize), longest)
+
+    def residual(x: Tree, grad: Tree) -> Tree:
+        z = tree.add_scaled(x, -stepsize, grad)
+        image = prox(z, stepsize)
+        moved = tree.scale(1 / stepsize, tree.sub(x, image))
+        # Where P does nothing, g itself has more digits.
+        return jax.tree.map(
+            lambda p, z, g, r: jnp.where(p == z, g, r), image, z, tree.widen(grad), moved
+        )
+
+    return residual

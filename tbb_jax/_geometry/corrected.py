@@ -46,6 +46,8 @@ class Corrected(Geometry):
     apply: Callable[[Tree], Tree] | None
     pairs: int = static()
 
+    has_metric = True
+
     def point(self, x: Tree, grad: Tree) -> Point:
         memory = bfgs.empty(x, self.pairs, learn_diagonal=self.apply is None)
         grad_norm = free_norm = length = length_of(self._free(x, grad))
@@ -145,6 +147,12 @@ class Corrected(Geometry):
         point = tree.where(accepted, new, old)
         uphill = bfgs.UPHILL_GROWTH * move.step_norm / tree.unit_of(new.cache.length)
         return point._replace(cache=point.cache._replace(memory=memory)), pair, uphill
+
+    def residual_near(self, point: Point, stepsize: jax.Array) -> Callable[[Tree, Tree], Tree]:
+        return self._free
+
+    def stationarity(self, point: Point, stepsize: jax.Array) -> jax.Array:
+        return point.cache.free_norm
 
     def ascends(self, point: Point) -> jax.Array | bool:
         return self.apply is not None and ~(point.cache.length > 0)

@@ -23,6 +23,8 @@ class Direction(NamedTuple):
 class Preconditioned(Geometry):
     apply: Callable[[Tree], Tree]
 
+    has_metric = True
+
     def point(self, x: Tree, grad: Tree) -> Point:
         d = self.apply(grad)
         grad_norm, length = tree.norm(grad), tree.norm(d)

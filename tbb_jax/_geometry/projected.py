@@ -9,7 +9,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, norm_from, size_from, weighted
+from tbb_jax._geometry.base import (
+    Geometry,
+    Move,
+    Point,
+    gradient_mapping,
+    length_of,
+    norm_from,
+    size_from,
+    weighted,
+)
 from tbb_jax._geometry.sets import Box, Set
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
@@ -67,9 +76,19 @@ class Projected(Geometry):
             _feasible_point(x, grad, *norms), slope, pair, s_unit * jnp.sqrt(ss), size_from(gx, dd)
         )
 
-    def speed(self, point: Point) -> jax.Array:
+    def residual_near(self, point: Point, stepsize: jax.Array) -> Callable[[Tree, Tree], Tree]:
+        if isinstance(self.set, Box):
+            return self.set.usable
+        return gradient_mapping(self.prox, point, stepsize)
+
+    def stationarity(self, point: Point, stepsize: jax.Array) -> jax.Array:
+        if isinstance(self.set, Box):
+            return point.cache
+        return length_of(self.residual_near(point, stepsize)(point.x, point.grad))
+
+    def speed(self, point: Point, stationarity: jax.Array) -> jax.Array:
         # On a curved boundary most of the gradient is normal to the set, and moves nothing.
-        return point.cache if isinstance(self.set, Box) else point.grad_norm
+        return stationarity
 
     def enter(self, x: Tree) -> Tree:
         return self.set.project(self.set.project(x))  # Twice, for a start that is far away.

@@ -9,7 +9,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Geometry, Move, Point, length_of, norm_from, size_from, weighted
+from tbb_jax._geometry.base import (
+    Geometry,
+    Move,
+    Point,
+    gradient_mapping,
+    length_of,
+    norm_from,
+    size_from,
+    weighted,
+)
 from tbb_jax._geometry.projected import change_where_moved
 from tbb_jax._geometry.sets import Box
 from tbb_jax._jax import tree
@@ -60,6 +69,11 @@ class Proximal(Geometry):
         pair = Pair(ss, sy, yy, ratio=stepsize, size=stepsize * unit * unit)
         point = Point(x, grad, jnp.where(jnp.isfinite(g1), norm_from(rr, unit, r1), g1))
         return Move(point, -ss * pair.size, pair, stepsize * unit * jnp.sqrt(ss), size_from(gx, rr))
+
+    def residual_near(self, point: Point, stepsize: jax.Array) -> Callable[[Tree, Tree], Tree]:
+        if self.least_subgradient is None:
+            return gradient_mapping(self.prox, point, stepsize)
+        return self._residual
 
     def enter(self, x: Tree) -> Tree:
         if self.least_subgradient is not None:

@@ -27,6 +27,9 @@ class Budget:
         tol, atol = (jnp.asarray(value, first_norm.dtype) for value in (self.tol, self.atol))
         return jnp.maximum(atol, tol * first_norm)
 
+    def is_enough(self, grad_norm: jax.Array) -> jax.Array:
+        return grad_norm <= jnp.asarray(self.atol, grad_norm.dtype)
+
     def is_spent(self, num_steps: jax.Array) -> jax.Array:
         return num_steps >= jnp.asarray(self.max_steps, num_steps.dtype)
 

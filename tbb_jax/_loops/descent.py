@@ -4,6 +4,7 @@ Each trip evaluates one trial point, and then either moves there or shortens the
 search, every lane of a `vmap` would wait at every step for the lane that backtracks most.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import driver, history, stopping
 from tbb_jax._loops.best import Best
 from tbb_jax._loops.method import Method
-from tbb_jax._loops.stopping import Trial, Watch
+from tbb_jax._loops.stopping import Position, Trial, Watch
 from tbb_jax._method import acceptance
 from tbb_jax._method.pair import Pair
 from tbb_jax._result import History, Result, Status
@@ -37,26 +38,38 @@ class State(NamedTuple):
     watch: Watch
     history: History | None
 
+    @property
+    def position(self) -> Position:
+        return Position(self.point, self.recent_values, self.proposed, self.num_steps, self.num_evaluations)
+
 
 def start(method: Method, x0: Tree) -> State:
     value, grad = method.evaluate(x0)
     value, point = method.geometry.penalised(value, x0), method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
-    watch, status = stopping.start(method, point, value)
-    entry = History(value, point.grad_norm, stepsize, num_evaluations=jnp.int32(1))
+    at = Position(point, jnp.full(method.memory, value), stepsize, jnp.int32(0), jnp.int32(1))
+    watch, status = stopping.start(method, at)
+    entry = History(value, point.grad_norm, stepsize, at.num_evaluations)
     return State(
         point=point,
-        recent_values=jnp.full(method.memory, value),
+        recent_values=at.recent_values,
         proposed=stepsize,
         stepsize=stepsize,
         rule_state=method.control.rule.init(stepsize.dtype),
-        num_steps=jnp.int32(0),
+        num_steps=at.num_steps,
         num_evaluations=entry.num_evaluations,
         status=status,
         best=Best(x0, value, point.grad_norm),
         watch=watch,
         history=history.start(entry, method.budget.history_length),
     )
+
+
+def run(method: Method, state: State, until: jax.Array | None = None) -> State:
+    """Go on until the run has ended, or has taken `until` steps."""
+    review = functools.partial(_review, method) if method.probes else None
+    step = functools.partial(trip, method)
+    return driver.iterate(step, state, method.budget.progress, until, review)
 
 
 def trip(method: Method, state: State, active: jax.Array) -> State:
@@ -76,18 +89,15 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
         num_steps=num_steps,
         num_evaluations=state.num_evaluations + active.astype(jnp.int32),
     )
-    return _observe(method, state, trial, pair)
+    return _observe(method, state, trial, pair, active)
 
 
 def _try(method: Method, state: State, active: jax.Array) -> Trial:
     """Lines 2 to 6: evaluate a trial point, and accept it or shorten the step."""
-    geometry, origin, stepsize, searching = method.geometry, state.point, state.stepsize, active
-    if (audit := state.watch.audit) is not None:  # Its probes take the place of a trial.
-        origin, searching = origin._replace(x=audit.displace(origin)), active & ~audit.is_due
-        stepsize = jnp.where(audit.is_due, audit.stepsize, stepsize)
-    x = geometry.trial(origin, state.proposed, stepsize)
+    geometry = method.geometry
+    x = geometry.trial(state.point, state.proposed, state.stepsize)
     value, grad = method.evaluate(x)
-    value, move = geometry.penalised(value, x), geometry.move(origin, stepsize, x, grad)
+    value, move = geometry.penalised(value, x), geometry.move(state.point, state.stepsize, x, grad)
 
     rise, shortened = value - state.recent_values[-1], state.stepsize < state.proposed
     finite = jnp.isfinite(value) & jnp.isfinite(move.point.grad_norm)
@@ -96,8 +106,8 @@ def _try(method: Method, state: State, active: jax.Array) -> Trial:
     # To pass against the greatest value is to pass against any. Ending on that reduction makes
     # XLA store the verdict, where it would work it out again for everything that it selects.
     sufficient = method.search.accepts(value, state.recent_values, move.slope) | unchanged
-    accepted = jnp.any(sufficient & searching & finite & ~(shortened & unchanged))
-    rejected = searching & ~accepted
+    accepted = jnp.any(sufficient & active & finite & ~(shortened & unchanged))
+    rejected = active & ~accepted
 
     shorter = geometry.shorten(method.search, state.stepsize, rise, move.slope)
     if method.xtol is not None and isinstance(method.control.initial_stepsize, str):
@@ -109,7 +119,7 @@ def _try(method: Method, state: State, active: jax.Array) -> Trial:
     exhausted = rejected & (shortened & unchanged | ~can_shorten)
     shorter = jnp.where(rejected, shorter, state.stepsize)
     return Trial(
-        move, value, rise, active, accepted, rejected, exhausted, unchanged, finite, shorter
+        move, value, rise, ~shortened, accepted, rejected, exhausted, unchanged, finite, shorter
     )
 
 
@@ -130,19 +140,26 @@ def _propose(
     return jnp.where(trial.unchanged, longer, proposed), rule_state
 
 
-def _observe(method: Method, state: State, trial: Trial, pair: Pair) -> State:
+def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax.Array) -> State:
     """What stands beside the algorithm: stopping, the best point and the history."""
     new, k = trial.move.point, state.num_steps
-    watch, status = stopping.update(
-        method, state.watch, state.point, state.recent_values, k, trial, pair
-    )
-    status = jnp.where(trial.active, status, state.status)
+    watch, status = stopping.update(method, state.watch, state.position, trial, pair)
+    status = jnp.where(active, status, state.status)
     entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)
     record = history.record(state.history, k, entry, trial.accepted)
     if record is not None:
         record = record._replace(stepsize=record.stepsize.at[k].set(state.stepsize))
     best = state.best.update(Best(new.x, trial.value, new.grad_norm), trial.accepted)
     return state._replace(status=status, best=best, watch=watch, history=record)
+
+
+def _review(method: Method, state: State) -> State:
+    watch, status, probes = stopping.review(method, state.watch, state.position, state.status)
+    count, record = state.num_evaluations + probes, state.history
+    if record is not None:
+        counts = record.num_evaluations.at[state.num_steps].add(probes)
+        record = record._replace(num_evaluations=counts)
+    return state._replace(watch=watch, status=status, num_evaluations=count, history=record)
 
 
 def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
@@ -152,7 +169,8 @@ def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
         state.point,
         state.best,
         state.status,
-        method.budget.threshold(first_norm),
+        # Where points are probed, a small gradient is no proof.
+        method.budget.threshold(first_norm if method.xtol is None else 0 * first_norm),
         lambda x: method.evaluate(x)[1],
     )
     return Result(

@@ -26,9 +26,16 @@ class Trip(Protocol[State]):
 
 
 def iterate(
-    trip: Trip[State], state: State, progress: bool, until: jax.Array | None = None
+    trip: Trip[State],
+    state: State,
+    progress: bool,
+    until: jax.Array | None = None,
+    review: Callable[[State], State] | None = None,
 ) -> State:
-    """Repeat `trip` until every lane has ended, or has taken `until` steps."""
+    """Repeat `trip` until every lane has ended, or has taken `until` steps.
+
+    Once all lanes are at rest, `review` may send some on again.
+    """
 
     def active(state: State) -> jax.Array:
         running = state.status == RUNNING
@@ -40,19 +47,28 @@ def iterate(
             progress_bar.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
         return state
 
+    def go_on(state: State) -> jax.Array:
+        return over_lanes(active(state))
+
+    def trips(state: State) -> State:
+        return packing.while_loop(go_on, body, state)
+
     state = tracing.vary_like(state, state)
-    state = packing.while_loop(lambda state: over_lanes(active(state)), body, state)
+    if review is None:
+        state = trips(state)
+    else:
+        state = packing.while_loop(go_on, lambda state: review(trips(state)), state)
     if progress:
         progress_bar.close(state.num_steps, state.point.grad_norm, state.status == RUNNING)
     return state
 
 
-def first_status(*cases: tuple[ArrayLike, Status], status: ArrayLike = RUNNING) -> jax.Array:
+def first_status(*cases: tuple[ArrayLike, int], status: ArrayLike = RUNNING) -> jax.Array:
     """The status of the first case that holds. A run that has ended keeps its status."""
     new = jnp.int32(RUNNING)
     for holds, code in reversed(cases):
         if holds is not False:
-            new = jnp.where(holds, code.value, new)
+            new = jnp.where(holds, int(code), new)
     return new if status is RUNNING else jnp.where(status == RUNNING, new, status)
 
 

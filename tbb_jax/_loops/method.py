@@ -23,3 +23,8 @@ class Method(NamedTuple):
     memory: int
     budget: Budget
     xtol: ArrayLike | None  # None for the paper's gradient test alone.
+
+    @property
+    def probes(self) -> bool:
+        """Whether a point is examined before the run ends there."""
+        return self.xtol is not None or self.budget.lenient

@@ -14,6 +14,8 @@ from tbb_jax._method import acceptance
 
 # Near the origin, steps are measured against this share of ‖x₀‖.
 _START_SHARE = 1e-3
+# A step in the variables' own units may be this many times as long as the method's last.
+_LEEWAY = 10
 # A start is warm if the whole path is shorter than this share of ‖x‖,
 _WARM_PATH = 0.1
 # and f then falls by less than this share of itself, or a millionth of its whole fall.
@@ -36,7 +38,6 @@ class Motion(NamedTuple):
     next_fall: jax.Array
     next_step: jax.Array
     x_size: jax.Array
-    speed: jax.Array  # How far x moves for each unit of stepsize.
 
 
 def motion(
@@ -50,7 +51,7 @@ def motion(
     """The prediction matters: after one long step from a steep start, the next is tiny."""
     next_step = jnp.where(speed > 0, reach, 0) * speed
     next_fall = (next_step * grad_norm).astype(rise.dtype)
-    return Motion(jnp.abs(rise), step, next_fall, next_step, x_size, speed)
+    return Motion(jnp.abs(rise), step, next_fall, next_step, x_size)
 
 
 def is_settled(motion: Motion, value: jax.Array, start: Start, xtol: ArrayLike) -> jax.Array:
@@ -64,8 +65,26 @@ def is_settled(motion: Motion, value: jax.Array, start: Start, xtol: ArrayLike) 
     flat = jnp.maximum(motion.fall, motion.next_fall) <= least_fall
     still = jnp.maximum(motion.step, motion.next_step) <= least_step
     # One long step can land on a zero of f, as nearly as x can be written.
-    landed = motion.next_step <= 4 * jnp.finfo(xtol.dtype).eps * motion.x_size
+    landed = is_lost(motion, float(jnp.finfo(xtol.dtype).eps))
     return flat | still | (landed & (value >= 0) & (value <= motion.next_fall)) | (xtol == jnp.inf)
+
+
+def tolerated_fall(
+    value: jax.Array, start: Start, xtol: ArrayLike, eps: float, g1: jax.Array, gx: jax.Array
+) -> jax.Array:
+    """How much a step in the variables' own units may still gain, given Σ|gᵢ| and Σ|gᵢ·xᵢ|."""
+    xtol = jnp.asarray(xtol, gx.dtype)
+    size, fallen = jnp.abs(value).astype(gx.dtype), (start.value - value).astype(gx.dtype)
+    # A fall goes with the square of the gradient, so this is the gradient test at xtol^⅔.
+    of_f = jnp.minimum(xtol * size, jnp.maximum(xtol ** (4 / 3) * fallen, _WARM_FALL * size))
+    share = jnp.maximum(_LEEWAY * xtol, eps ** (2 / 3))
+    at_origin = jnp.minimum(share * _START_SHARE * start.x_norm * g1, xtol**2 * fallen)
+    return jnp.maximum(of_f, jnp.maximum(share * gx, at_origin))
+
+
+def is_lost(motion: Motion, eps: float) -> jax.Array:
+    """Whether the next step is within the spacing of x."""
+    return motion.next_step <= 4 * eps * motion.x_size
 
 
 def is_as_good_as_cold(

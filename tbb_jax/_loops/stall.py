@@ -38,7 +38,7 @@ class Stall(NamedTuple):
         )
 
     def is_idle(self, step: jax.Array, memory: int) -> jax.Array:
-        """True at every fourth step of a wait that is long enough to be worth an audit."""
+        """True at every fourth step of a wait that is long enough to be worth a probe."""
         wait = step - self.step
         return (wait > memory + (self.step >> 5)) & (wait & 3 == 0)
 

@@ -1,20 +1,36 @@
-"""When a run of Algorithm 2 ends, and with what status."""
+"""When a run of Algorithm 2 ends, and with what status.
+
+After each trial, `update` applies the tests that cost nothing. Where they suggest that the run is
+over, it pauses, and `review` decides with a probe.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from tbb_jax._geometry.base import Move, Point
+from tbb_jax._geometry.base import Move, Point, weighted
 from tbb_jax._jax import tree
-from tbb_jax._loops import settling
-from tbb_jax._loops.audit import Audit, Grounds
-from tbb_jax._loops.driver import first_status
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops import probe, settling
+from tbb_jax._loops.audit import Audit
+from tbb_jax._loops.driver import RUNNING, first_status
 from tbb_jax._loops.method import Method
 from tbb_jax._loops.settling import Start
 from tbb_jax._loops.stall import Stall
 from tbb_jax._method.pair import Pair
 from tbb_jax._result import Status
+
+# Why a run has paused. No state that a user sees has these.
+SETTLED, STUCK, SLOW = -2, -3, -4
+
+# A run that fails blames the units if its curvatures differ by this factor.
+_WIDE_SPREAD = 1e4
+# Steps along the gradient give up on such a spread once they have used this share of their budget,
+_PATIENCE = {_WIDE_SPREAD: 1 / 4, 1e8: 1 / 32}
+# but never before they have taken this many.
+_LEAST_STEPS = 1024
 
 
 class Trial(NamedTuple):
@@ -23,7 +39,7 @@ class Trial(NamedTuple):
     move: Move
     value: jax.Array
     rise: jax.Array  # Over the value at the last point.
-    active: jax.Array  # If the trial was neither accepted nor rejected, it was an audit's probe.
+    first: jax.Array  # Whether the step is as the rule proposed it.
     accepted: jax.Array
     rejected: jax.Array
     exhausted: jax.Array  # Whether the search can shorten the step no more.
@@ -39,61 +55,138 @@ class Watch(NamedTuple):
     audit: Audit | None
 
 
-def start(method: Method, point: Point, value: jax.Array) -> tuple[Watch, jax.Array]:
-    budget, norm, zero = method.budget, point.grad_norm, jnp.int32(0)
-    settles = method.xtol is not None or budget.lenient
-    (square,) = tree.dots((point.x, point.x)) if settles else (jnp.zeros_like(norm),)
+class Position(NamedTuple):
+    """Where a run stands."""
+
+    point: Point
+    recent_values: jax.Array
+    stepsize: jax.Array
+    num_steps: jax.Array
+    num_evaluations: jax.Array
+
+
+def start(method: Method, at: Position) -> tuple[Watch, jax.Array]:
+    budget, point, value, norm = method.budget, at.point, at.recent_values[-1], _norm(method, at)
+    (square,) = tree.dots((point.x, point.x)) if method.probes else (jnp.zeros_like(norm),)
     first = Start(value, norm, jnp.sqrt(jnp.where(square < jnp.inf, square, 0)))
-    stall = Stall(zero, value, norm, norm)
-    path, audit = (jnp.zeros_like(norm), Audit.none(norm.dtype)) if budget.lenient else (None, None)
+    stall = Stall(at.num_steps, value, norm, norm)
+    path, audit = (
+        (jnp.zeros_like(norm), Audit.blank(norm.dtype)) if budget.lenient else (None, None)
+    )
     return Watch(first, stall, path, audit), first_status(
-        (~jnp.isfinite(value) | ~jnp.isfinite(norm), Status.NON_FINITE),
-        (norm <= budget.threshold(norm), Status.CONVERGED),
+        (~jnp.isfinite(value) | ~jnp.isfinite(point.grad_norm), Status.NON_FINITE),
+        ((norm <= budget.threshold(norm)) | budget.is_enough(point.grad_norm), Status.CONVERGED),
         (method.geometry.ascends(point), Status.NOT_POSITIVE_DEFINITE),
-        (budget.is_spent(zero), Status.MAX_STEPS),
+        (budget.is_spent(at.num_steps), Status.MAX_STEPS),
     )
 
 
 def update(
-    method: Method,
-    watch: Watch,
-    point: Point,
-    recent_values: jax.Array,
-    k: jax.Array,
-    trial: Trial,
-    pair: Pair,
+    method: Method, watch: Watch, at: Position, trial: Trial, pair: Pair
 ) -> tuple[Watch, jax.Array]:
-    """The watch and the status after a trial, which left the run at `point` after k steps."""
-    budget, value, (first, stall, path, audit) = method.budget, recent_values[-1], watch
-    stall = stall.update(k, recent_values.max(), point.grad_norm, first.value)
+    """The watch and the status after a trial."""
+    budget, k, value, norm = method.budget, at.num_steps, at.recent_values[-1], _norm(method, at)
+    stall = watch.stall.update(k, at.recent_values.max(), norm, watch.start.value)
     stuck = trial.exhausted | stall.has_stalled(k, method.memory)
-    small = point.grad_norm <= budget.threshold(first.grad_norm)
+    small = norm <= budget.threshold(watch.start.grad_norm)
 
-    speed, step = method.geometry.speed(point), jnp.where(trial.accepted, trial.move.step_norm, 0)
-    rise = jnp.where(trial.accepted, trial.rise, 0)
-    motion = settling.motion(rise, step, pair.reach, speed, point.grad_norm, trial.move.x_size)
-    settled = settling.is_settled(
-        motion, value, first, budget.tol if method.xtol is None else method.xtol
-    )
-    converged = small
-    if method.xtol is not None:
-        converged = small & (trial.accepted & settled | stuck)
-        converged |= point.grad_norm <= jnp.asarray(budget.atol, point.grad_norm.dtype)
+    rise, step = tree.where(trial.accepted, (trial.rise, trial.move.step_norm), (0, 0))
+    speed = method.geometry.speed(at.point, norm)
+    motion = settling.motion(rise, step, pair.reach, speed, norm, trial.move.x_size)
+    settled = settling.is_settled(motion, value, watch.start, _xtol(method))
+    promising, idle = small & trial.accepted, False
+    if (path := watch.path) is not None:
+        path += step
+        warm = settling.is_as_good_as_cold(motion, value, norm, watch.start, path, budget.tol)
+        promising |= warm & trial.accepted & (method.xtol is not None)
+        promising |= settling.is_lost(motion, tree.eps(at.point.x))
+        idle = stall.is_idle(k, method.memory)
+    # Probes cost evaluations, so they wait for a record or for one of a few round steps.
+    due = (norm < watch.stall.least_norm) | _is_round(k) | budget.is_spent(k)
+    # A start at the answer has no step to accept, so a search's first trial counts too.
+    claim = promising & settled & due & (trial.accepted | trial.rejected & trial.first)
 
-    if audit is not None and path is not None:
-        path, tried = path + step, trial.accepted | trial.rejected
-        warm = settling.is_as_good_as_cold(motion, value, point.grad_norm, first, path, budget.tol)
-        warm &= trial.accepted & settled & (method.xtol is not None)
-        grounds = Grounds(settled, warm, idle=stuck | stall.is_idle(k, method.memory))
-        audit, passed = audit.judge(point, trial.move.point.grad_norm, trial.active & ~tried)
-        audit = tree.where(tried, audit.schedule(point, value, motion, k, grounds), audit)
-        converged, stuck = converged | passed, stuck & ~audit.is_due
-
-    status = first_status(
-        (converged, Status.CONVERGED),
-        (method.geometry.ascends(point), Status.NOT_POSITIVE_DEFINITE),
+    return watch._replace(stall=stall, path=path), first_status(
+        (budget.is_enough(at.point.grad_norm) | small & (method.xtol is None), Status.CONVERGED),
+        (method.geometry.ascends(at.point), Status.NOT_POSITIVE_DEFINITE),
         (trial.exhausted & ~trial.finite, Status.NON_FINITE),
+        (stuck, STUCK if method.probes else Status.STALLED),
+        (method.probes and claim | trial.accepted & idle, SETTLED),
+        (method.probes and trial.accepted & _is_slow(method, at), SLOW),
+        (budget.is_spent(k), Status.MAX_STEPS),
+    )
+
+
+def review(
+    method: Method, watch: Watch, at: Position, status: jax.Array
+) -> tuple[Watch, jax.Array, jax.Array]:
+    """End a run that has paused, or let it go on. Also returns the evaluations that this took."""
+    budget, k, norm = method.budget, at.num_steps, _norm(method, at)
+    paused, stuck, may_end = status < RUNNING, status == STUCK, status != SLOW
+    small = norm <= budget.threshold(watch.start.grad_norm)
+    found = _probe(method, watch, at, status, about_rounding=may_end & ~small & budget.lenient)
+
+    passed = may_end & (small | found.is_rounding)
+    refuted = found.can_fall & (method.xtol is not None)
+    hopeless = stuck & (found.spread > _WIDE_SPREAD)
+    for spread, share in _PATIENCE.items():
+        hopeless |= (found.spread > spread) & _is_slow(method, at, share)
+    verdict = first_status(
+        (passed & ~refuted, Status.CONVERGED),
+        (refuted & hopeless, Status.BADLY_SCALED),
         (stuck, Status.STALLED),
         (budget.is_spent(k), Status.MAX_STEPS),
     )
-    return Watch(first, stall, path, audit), status
+    # The next record, and with it the next probe, must halve the gradient.
+    least = jnp.minimum(watch.stall.least_norm, jnp.where(paused & passed, norm / 2, jnp.inf))
+    watch = watch._replace(stall=watch.stall._replace(least_norm=least))
+    return watch, jnp.where(paused, verdict, status), found.evaluations
+
+
+def _probe(
+    method: Method, watch: Watch, at: Position, status: jax.Array, about_rounding: jax.Array
+) -> probe.Findings:
+    (x, grad, *_), value, unit = at.point, at.recent_values[-1], tree.unit_of(_norm(method, at))
+    residual = method.geometry.residual_near(at.point, at.stepsize)
+
+    def gradient(x: Tree) -> Tree:
+        return tree.scale(1 / unit, residual(x, method.evaluate(x)[1]))
+
+    g = tree.scale(1 / unit, residual(x, grad))
+    g1, gx = tree.dots((g, None), weighted(g, x))
+    fall = settling.tolerated_fall(
+        value, watch.start, _xtol(method), tree.eps(x), unit * g1, unit * gx
+    )
+    # Noise in f shows even where x is zero, once a step should change the last place of f.
+    last_place = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(unit.dtype)
+    idle = (status == STUCK) | watch.stall.is_idle(at.num_steps, method.memory)
+    nudge = jnp.where(idle & about_rounding, last_place, 0) / unit
+    fall = jnp.maximum(fall / unit, jnp.finfo(unit.dtype).tiny)
+    in_full = (status == STUCK) | _is_slow(method, at)
+    question = probe.Question(x, g, status < RUNNING, about_rounding, in_full, fall, nudge)
+    return probe.examine(question, method.geometry.enter, gradient)
+
+
+def _norm(method: Method, at: Position) -> jax.Array:
+    """What the gradient test measures."""
+    if method.xtol is None:
+        return at.point.grad_norm
+    return method.geometry.stationarity(at.point, at.stepsize)
+
+
+def _xtol(method: Method) -> ArrayLike:
+    return method.budget.tol if method.xtol is None else method.xtol
+
+
+def _is_round(k: jax.Array) -> jax.Array:
+    """Whether k has three significant bits at most, as four steps in each doubling do."""
+    return (k & -k) << 3 >= k
+
+
+def _is_slow(method: Method, at: Position, share: float = min(_PATIENCE.values())) -> jax.Array | bool:
+    """True at the round steps of a long run along the gradient."""
+    if method.geometry.has_metric or method.xtol is None:
+        return False
+    allowed = jnp.asarray(method.budget.max_steps // round(1 / share), jnp.int32)
+    k = at.num_steps
+    return (k >= _LEAST_STEPS) & _is_round(k) & (at.num_evaluations >= allowed)

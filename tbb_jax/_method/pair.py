@@ -49,11 +49,11 @@ class Pair(NamedTuple):
         limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 5 // 8)
         in_range = (self.size * self.ratio < limit) & (self.size * self.ratio > 1 / limit)
         in_range &= (self.size < self.ratio * limit) & (self.size * limit > self.ratio)
-        size = jnp.where(in_range, self.size, _mantissa(self.size))
+        size = jnp.where(in_range, self.size, mantissa(self.size))
         return Secant(self.ss * self.ratio * size, self.sy * size, self.yy / self.ratio * size, k)
 
 
-def _mantissa(x: jax.Array) -> jax.Array:
+def mantissa(x: jax.Array) -> jax.Array:
     """x without its exponent, in [1, 2). `jnp.frexp` takes ten times the operations."""
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.dtype(f"int{info.bits}"))

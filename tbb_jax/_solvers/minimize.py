@@ -1,7 +1,6 @@
 """`minimize`: Algorithm 2 from start to finish, compiled and differentiable."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from tbb_jax._geometry.sets import Box
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import descent, driver
+from tbb_jax._loops import descent
 from tbb_jax._result import Result
 from tbb_jax._solvers import options, running
 from tbb_jax.penalties._base import AnyPenalty
@@ -119,10 +118,7 @@ def _minimize(settings: options.Options, box: Box | None, x: Tree, *theirs: Any)
 
     def loop() -> tuple[Result, jax.Array]:
         state = descent.start(method, method.geometry.enter(x))
-        state = driver.iterate(
-            functools.partial(descent.trip, method), state, method.budget.progress
-        )
-        return descent.finish(method, state)
+        return descent.finish(method, descent.run(method, state))
 
     return as_result(
         traced, loop, knobs=(x, method.control, method.search, method.budget, method.xtol)

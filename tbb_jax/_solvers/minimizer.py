@@ -160,10 +160,8 @@ def _advance(
 ) -> descent.State:
     _, method, _ = options.trace(settings, box, state.point.x, *theirs)
     _check_belongs(state, method)
-    trip, until = functools.partial(descent.trip, method), state.num_steps + 1 if one_step else None
-    new = running.run(
-        lambda: driver.iterate(trip, state, method.budget.progress, until), method.budget
-    )
+    until = state.num_steps + 1 if one_step else None
+    new = running.run(lambda: descent.run(method, state, until), method.budget)
     return _voided(new, (state.point.x, method))
 
 
