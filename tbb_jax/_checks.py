@@ -65,6 +65,12 @@ def integer(name: str, value: Any, least: int) -> int:
     return number
 
 
+def pairs(name: str, value: Any) -> int | str:
+    if isinstance(value, str):
+        return choice(name, value, ("auto", "all"))
+    return integer(name, value, least=0)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(options)}")

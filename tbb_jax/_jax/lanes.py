@@ -4,7 +4,15 @@ Under `vmap`, a `cond` with a predicate per lane runs both branches, and a `whil
 whole carry on every trip. One predicate for all lanes avoids both.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
+from jax import lax
+
+from tbb_jax._jax.tracing import is_traced
+
+T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
@@ -31,3 +39,10 @@ def _keep_lanes(
     axis_size: int, in_batched: list[bool], condition: jax.Array
 ) -> tuple[jax.Array, bool]:
     return condition, in_batched[0]
+
+
+def if_any_lane(condition: jax.Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond` for all lanes at once. Outside `jit` it is an `if`, which compiles nothing."""
+    if is_traced(condition):
+        return lax.cond(over_lanes(condition), then, otherwise)
+    return then() if condition else otherwise()

@@ -11,6 +11,8 @@ from tbb_jax._jax.tree import Tree
 
 # Accelerators otherwise multiply float32 matrices in 16 bits.
 _EXACT = lax.Precision.HIGHEST
+# Written out, a sum of so few members fuses with whatever uses it.
+_FEW = 8
 
 
 def repeat(vector: Tree, count: int) -> Tree:
@@ -33,36 +35,24 @@ def put(stack: Tree, index: jax.Array, vector: Tree) -> Tree:
 
 def dots(stack: Tree, vector: Tree) -> jax.Array:
     """The inner product of each member with a vector."""
-    return _contract(stack, vector, kept=0)
 
-
-def gram(left: Tree, right: Tree) -> jax.Array:
-    """The inner product of each member on the left with each on the right."""
-    return _contract(left, right, kept=1)
-
-
-def _contract(left: Tree, right: Tree, kept: int) -> jax.Array:
     def product(a: jax.Array, b: jax.Array) -> jax.Array:
-        axes = tuple(range(1, a.ndim)), tuple(range(kept, b.ndim))
+        axes = tuple(range(1, a.ndim)), tuple(range(b.ndim))
         split = any(jax.typeof(a).sharding.spec) or any(jax.typeof(b).sharding.spec)
-        whole = jax.sharding.PartitionSpec() if split else None
-        whole = whole if whole is None else jax.typeof(a).sharding.update(spec=whole)
+        whole = jax.typeof(a).sharding.update(spec=jax.sharding.PartitionSpec()) if split else None
         return lax.dot_general(a, b, (axes, ((), ())), _EXACT, out_sharding=whole).astype(dtype)
 
-    dtype = tree.scalar_dtype(left)
-    return functools.reduce(lax.add, jax.tree.leaves(jax.tree.map(product, left, right)))
+    dtype = tree.scalar_dtype(stack)
+    return functools.reduce(lax.add, jax.tree.leaves(jax.tree.map(product, stack, vector)))
 
 
 def combine(stack: Tree, weights: jax.Array) -> Tree:
     """The sum of the members, each times its weight."""
 
     def weighted(leaf: jax.Array) -> jax.Array:
-        # Written out, the sum fuses with whatever uses it.
+        if len(leaf) > _FEW:
+            return jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision=_EXACT)
         terms = map(lax.mul, jnp.unstack(weights.astype(leaf.dtype)), jnp.unstack(leaf))
         return functools.reduce(lax.add, terms)
 
     return jax.tree.map(weighted, stack)
-
-
-def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return (matrix * vector[None, :]).sum(axis=1)

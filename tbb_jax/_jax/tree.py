@@ -47,6 +47,15 @@ def conj(tree: Tree) -> Tree:
     return jax.tree.map(jnp.conj, tree)
 
 
+def as_real(tree: Tree) -> Tree:
+    """A complex leaf becomes its two real parts, along a new first axis."""
+    return jax.tree.map(lambda v: jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v, tree)
+
+
+def from_real(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda v, m: lax.complex(*v) if jnp.iscomplexobj(m) else v, tree, like)
+
+
 def where(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
@@ -90,6 +99,10 @@ def size(tree: Tree) -> int:
 def eps(tree: Tree) -> float:
     """The relative spacing of the coarsest leaf."""
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def is_real(tree: Tree) -> bool:
+    return not any(map(jnp.iscomplexobj, jax.tree.leaves(tree)))
 
 
 def is_double(tree: Tree) -> bool:

@@ -40,7 +40,9 @@ class State(NamedTuple):
 
     @property
     def position(self) -> Position:
-        return Position(self.point, self.recent_values, self.proposed, self.num_steps, self.num_evaluations)
+        return Position(
+            self.point, self.recent_values, self.proposed, self.num_steps, self.num_evaluations
+        )
 
 
 def start(method: Method, x0: Tree) -> State:

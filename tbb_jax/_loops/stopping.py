@@ -183,7 +183,9 @@ def _is_round(k: jax.Array) -> jax.Array:
     return (k & -k) << 3 >= k
 
 
-def _is_slow(method: Method, at: Position, share: float = min(_PATIENCE.values())) -> jax.Array | bool:
+def _is_slow(
+    method: Method, at: Position, share: float = min(_PATIENCE.values())
+) -> jax.Array | bool:
     """True at the round steps of a long run along the gradient."""
     if method.geometry.has_metric or method.xtol is None:
         return False

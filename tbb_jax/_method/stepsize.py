@@ -12,7 +12,7 @@ from tbb_jax._jax import tree
 from tbb_jax._jax.tracing import is_traced
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method.pair import Pair
-from tbb_jax.rules import PAPER, Rule, Secant
+from tbb_jax.rules import PAPER, Rule, Secant, geometric_mean
 from tbb_jax.rules._adaptive import ABB_MIN_REFRESHED
 from tbb_jax.rules._names import as_rule
 
@@ -58,9 +58,10 @@ class StepControl(NamedTuple):
             return self
         return self._replace(rule=PAPER["abb_min"] if tree.is_double(x) else ABB_MIN_REFRESHED)
 
-    def for_pairs(self) -> "StepControl":
+    def for_pairs(self, pairs: int | str) -> "StepControl":
         """As the scale of a corrected direction, which brings an uphill step of its own."""
-        rule = PAPER["bb2"] if self.rule is None else self.rule
+        default = geometric_mean() if pairs == "all" else PAPER["bb2"]
+        rule = default if self.rule is None else self.rule
         return self._replace(rule=rule, uphill="previous")
 
     def first(self, direction: Tree, length: jax.Array) -> jax.Array:

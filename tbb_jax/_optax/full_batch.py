@@ -131,7 +131,7 @@ def tbb(
     rule: Rule | str | None = None,
     *,
     linesearch: optax.GradientTransformation | None = None,
-    pairs: int = False,  # As 0, `inject_hyperparams` would trace it and add it to stored states.
+    pairs: int | str = False,  # As 0, `inject_hyperparams` would add it to stored states.
     initial_stepsize: ArrayLike | str = "inverse_norm",
     uphill: str = "geometric",
     min_stepsize: ArrayLike = 1e-30,
@@ -163,7 +163,8 @@ def tbb(
             "linesearch must be None or a transformation such as "
             f"scale_by_nonmonotone_linesearch(), got {linesearch!r}"
         )
-    if checks.integer('pairs (in inject_hyperparams, static_args="pairs")', pairs, least=0) == 0:
+    pairs = checks.pairs('pairs (in inject_hyperparams, static_args="pairs")', pairs)
+    if pairs == 0:
         scaler = scale_by_tbb(
             rule,
             initial_stepsize=initial_stepsize,
@@ -179,5 +180,5 @@ def tbb(
         )
     else:
         steps = initial_stepsize, uphill, min_stepsize, max_stepsize
-        scaler = scale_by_pairs(step_control(rule, *steps).for_pairs(), pairs)
+        scaler = scale_by_pairs(step_control(rule, *steps).for_pairs(pairs), pairs)
     return optax.chain(scaler, optax.scale(-1.0), linesearch or optax.identity())

@@ -1,4 +1,4 @@
-"""The corrected direction of `minimize(pairs=m)`, as the first link of `tbb(pairs=m)`."""
+"""The directions of `minimize(pairs=...)`, as the first link of `tbb(pairs=...)`."""
 
 from typing import Any, NamedTuple
 
@@ -8,20 +8,21 @@ import optax
 
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method import bfgs
+from tbb_jax._method import bfgs, broyden, diagonal, ring
+from tbb_jax._method.pair import Pair
 from tbb_jax._method.stepsize import StepControl
 from tbb_jax._optax import arguments
 
 
 class TbbPairsState(NamedTuple):
-    """The first state in the chain of `tbb(pairs=m)`.
+    """The first state in the chain of `tbb(pairs=...)`.
 
     Attributes:
         count: The number of updates.
         params: The parameters at the last update.
         updates: The gradient there.
-        stepsize: The last β, which scales the diagonal.
-        memory: The learnt diagonal and the pairs.
+        stepsize: The last β, which scales the diagonal or the dense metric.
+        memory: The learnt diagonal and the pairs, or the dense metric.
         rule_state: What the rule remembers.
     """
 
@@ -29,19 +30,20 @@ class TbbPairsState(NamedTuple):
     params: Tree
     updates: Tree
     stepsize: jax.Array
-    memory: bfgs.Memory
+    memory: Any
     rule_state: Any
 
 
-def scale_by_pairs(control: StepControl, pairs: int) -> optax.GradientTransformationExtraArgs:
+def scale_by_pairs(control: StepControl, pairs: int | str) -> optax.GradientTransformationExtraArgs:
     def init(params: Tree) -> TbbPairsState:
-        dtype = tree.scalar_dtype(params)
+        dtype, zeros = tree.scalar_dtype(params), tree.zeros_like(params)
+        count = pairs if isinstance(pairs, int) else bfgs.automatic_pairs(params)
         state = TbbPairsState(
             count=jnp.zeros((), jnp.int32),
-            params=tree.zeros_like(params),
+            params=zeros,
             updates=tree.zeros_like(params),
             stepsize=jnp.zeros((), dtype),
-            memory=bfgs.empty(params, pairs),
+            memory=broyden.fresh(zeros) if pairs == "all" else ring.empty(params, count),
             rule_state=jax.tree.map(jnp.array, control.rule.init(dtype)),
         )
         return tracing.vary_like(state, params)
@@ -51,22 +53,17 @@ def scale_by_pairs(control: StepControl, pairs: int) -> optax.GradientTransforma
     ) -> tuple[Tree, TbbPairsState]:
         arguments.require_params("tbb", params)
         grad, params = tree.cast_like((updates, params), (state.updates, state.params))
-        s, s_unit = tree.normalise(tree.sub(params, state.params))
-        y, y_unit = tree.normalise(tree.sub(grad, state.updates))
-        sample, (ss,) = bfgs.examine(state.memory, s, y, y, (s_unit, y_unit), (s, s))
-        started = state.count > 0
-        memory, pair, length = bfgs.rescale(state.memory, sample, grad, y_unit, started)
-        memory = bfgs.store(memory, sample, started, forget=~sample.is_convex)
-
-        # After a failed search nothing has moved, and the diagonal alone gets a try.
-        moved = (ss > 0) & jnp.isfinite(length)
-        uphill = bfgs.UPHILL_GROWTH * s_unit * jnp.sqrt(tree.unit_of(ss)) / tree.unit_of(length)
-        previous = jnp.where(moved, uphill, state.stepsize)
+        learn = _learn_metric if pairs == "all" else _learn_pair
+        memory, pair, length, previous = learn(state, tree.sub(params, state.params), grad)
         chosen = control.next(pair, state.count, length, previous, state.rule_state)
         finite = jax.tree.map(jnp.nan_to_num, grad)
         first = control.first(finite, tree.norm(finite)), state.rule_state
-        stepsize, rule_state = tree.where(started, chosen, first)
-        return tree.cast_like(bfgs.correct(memory, grad, stepsize), updates), TbbPairsState(
+        stepsize, rule_state = tree.where(state.count > 0, chosen, first)
+        if pairs == "all":
+            direction = broyden.shaped(memory.direction(broyden.flat(grad), stepsize), grad)
+        else:
+            direction = bfgs.correct(memory, grad, stepsize)
+        return tree.cast_like(direction, updates), TbbPairsState(
             count=optax.safe_increment(state.count),
             params=jax.tree.map(jnp.copy, params),
             updates=jax.tree.map(jnp.copy, grad),
@@ -76,3 +73,29 @@ def scale_by_pairs(control: StepControl, pairs: int) -> optax.GradientTransforma
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _learn_pair(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, Any, jax.Array]:
+    y = tree.sub(grad, state.updates)
+    (unit_s, s_unit), (_, y_unit) = tree.normalise(s), tree.normalise(y)
+    slopes, started = diagonal.Slopes(grad, y), state.count > 0
+    terms = (unit_s, unit_s), *diagonal.balance_terms(state.memory, slopes)
+    sample, (ss, *balance) = ring.examine(state.memory, s, y, (s_unit, y_unit), *terms)
+    memory = ring.store(state.memory, sample, started, forget=~sample.is_convex)
+    memory = diagonal.learn_units(memory, slopes, balance, started)
+    memory, pair, length = diagonal.update(memory, sample, slopes, y_unit, started)
+
+    # After a failed search nothing has moved, and the diagonal alone gets a try.
+    moved = (ss > 0) & jnp.isfinite(length)
+    uphill = bfgs.UPHILL_GROWTH * s_unit * jnp.sqrt(tree.unit_of(ss)) / tree.unit_of(length)
+    return memory, pair, length, jnp.where(moved, uphill, state.stepsize)
+
+
+def _learn_metric(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, Any, jax.Array]:
+    # With s = 0, as at the start and after a failed search, the metric starts afresh.
+    step = jnp.where(state.count > 0, broyden.flat(s), 0)
+    gradients = broyden.flat(state.updates), broyden.flat(grad)
+    metric, pair, uphill = broyden.update(
+        state.memory, state.stepsize, step, gradients, None, jnp.array(True)
+    )
+    return metric, pair, tree.norm(grad), uphill

@@ -25,7 +25,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     *,
     rule: Rule | str | None = None,
-    pairs: int = 0,
+    pairs: int | str = 0,
     tol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     xtol: ArrayLike | None = None,

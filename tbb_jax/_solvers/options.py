@@ -13,7 +13,9 @@ from tbb_jax import _checks as checks
 from tbb_jax._derivatives.optimality import Problem
 from tbb_jax._geometry.base import Geometry
 from tbb_jax._geometry.corrected import Corrected
+from tbb_jax._geometry.dense import Dense
 from tbb_jax._geometry.euclidean import Euclidean
+from tbb_jax._geometry.faces import Face, Kinks
 from tbb_jax._geometry.preconditioned import Preconditioned
 from tbb_jax._geometry.projected import Projected
 from tbb_jax._geometry.proximal import Proximal
@@ -25,10 +27,11 @@ from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops.budget import Budget, budget
 from tbb_jax._loops.method import Method
-from tbb_jax._method import acceptance
+from tbb_jax._method import acceptance, bfgs
 from tbb_jax._method.acceptance import Search
 from tbb_jax._method.stepsize import StepControl, step_control
 from tbb_jax.penalties._base import AnyPenalty
+from tbb_jax.penalties._entries import ElasticNet
 
 
 @pytree
@@ -38,7 +41,7 @@ class Options:
     budget: Budget
     xtol: ArrayLike | None
     memory: int = static()
-    pairs: int = static()
+    pairs: int | str = static()
     has_aux: bool = static()
     value_and_grad: bool = static()
 
@@ -68,8 +71,8 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
         checks.function("projection", projection, "x -> P(x)")
     if preconditioner is not None:
         checks.function("preconditioner", preconditioner, "g -> M⁻¹g")
-    pairs = checks.integer("pairs", given["pairs"], least=0)
-    _check_combination(given, pairs)
+    pairs = checks.pairs("pairs", given["pairs"])
+    _check_combination(given)
 
     steps = (given[name] for name in ("initial_stepsize", "uphill", "min_stepsize", "max_stepsize"))
     control = step_control(staging.opened_within(given["rule"]), *steps)
@@ -81,7 +84,7 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
     else:
         xtol = checks.real("xtol", given["xtol"], "[0, inf]")
     options = Options(
-        control.for_pairs() if pairs else control,
+        control,
         acceptance.search(given["slope_rtol"], given["decrease_factor"]),
         limits,
         None if type(xtol) is float and xtol == math.inf else xtol,
@@ -94,17 +97,12 @@ def check(fun: Callable[..., Any], given: dict[str, Any]) -> tuple[Options, Func
     return options, Functions(*map(staging.opened_within, theirs))
 
 
-def _check_combination(given: dict[str, Any], pairs: int) -> None:
+def _check_combination(given: dict[str, Any]) -> None:
     names = [n for n in ("bounds", "projection", "preconditioner") if given[n] is not None]
     if len(names) > 1:
         raise ValueError(
             "pass only one of bounds, projection and preconditioner: a preconditioned step needs "
             "a projection in its own metric, and two sets need a projection onto their intersection"
-        )
-    if pairs and names == ["projection"]:
-        raise ValueError(
-            "pairs cannot be combined with a projection, since a corrected step needs one in its "
-            "own metric; pass bounds if the set is a box, or else pairs=0"
         )
     if (penalty := given["penalty"]) is None:
         return
@@ -113,9 +111,9 @@ def _check_combination(given: dict[str, Any], pairs: int) -> None:
             "penalty must come from tbb_jax.penalties, such as l1(0.1) or Penalty(value, prox), "
             f"got {penalty!r}"
         )
-    if pairs or names not in ([], ["bounds"]):
+    if names not in ([], ["bounds"]):
         raise ValueError(
-            f"a penalty cannot be combined with {'pairs' if pairs else 'a ' + names[0]}: that "
+            f"a penalty cannot be combined with a {names[0]}: that "
             "needs a prox of its own. Leave it out, or write both as one Penalty(value, prox)"
         )
     if names and not penalty.acts_on_entries:
@@ -123,6 +121,31 @@ def _check_combination(given: dict[str, Any], pairs: int) -> None:
             "only the penalties l1 and elastic_net combine with bounds, since clipping any other "
             "prox does not give the prox of both. Write both as one Penalty(value, prox)"
         )
+
+
+def _pairs_for(pairs: int | str, functions: Functions, x: Tree) -> int | str:
+    """The number that "auto" stands for. Other pairs must go with the rest of the problem."""
+    penalty, obstacle = functions.penalty, None
+    if functions.projection is not None:
+        obstacle = (
+            "pairs cannot be combined with a projection, since a corrected step needs one in its "
+            "own metric; pass bounds if the set is a box, or else pairs=0"
+        )
+    elif penalty is not None and not (isinstance(penalty, ElasticNet) and tree.is_real(x)):
+        obstacle = (
+            "this penalty cannot be combined with pairs, since a corrected step needs a prox in "
+            "its own metric; only l1 and elastic_net on real variables can, so pass pairs=0"
+        )
+    elif pairs == "all" and functions.preconditioner is not None:
+        obstacle = (
+            'pairs="all" cannot be combined with a preconditioner, since making a dense matrix of '
+            'it would take n calls at every fresh start; leave it out, or pass pairs="auto"'
+        )
+    if pairs == "auto":
+        return 0 if obstacle else bfgs.automatic_pairs(x)
+    if pairs and obstacle:
+        raise ValueError(obstacle)
+    return pairs
 
 
 def check_problem(
@@ -150,6 +173,8 @@ class Traced(NamedTuple):
 def trace(
     options: Options, box: Box | None, x: Tree, functions: Functions, carried: Tree, args: tuple
 ) -> Traced:
+    pairs = _pairs_for(options.pairs, functions, x)
+
     def fun(x: Tree) -> Any:
         # New copies, since NNX lets a module change only in the trace that made it.
         function, arguments = jax.tree.map(lambda leaf: leaf, (functions.fun, args))
@@ -157,7 +182,7 @@ def trace(
 
     def build(x: Tree) -> tuple[Objective, Geometry]:
         traced = objective.trace(fun, x, options.has_aux, options.value_and_grad)
-        return traced, _geometry(options, box, functions, x)
+        return traced, _geometry(options, pairs, box, functions, x)
 
     # Under shard_map, x varies over the devices as the value does. That is less than the data
     # if `fun` sums over devices, so it takes a trace to find out.
@@ -176,28 +201,34 @@ def trace(
     limits, xtol = options.budget, options.xtol
     if options.is_bare(x):
         limits = dataclasses.replace(limits, lenient=False)
-    control = options.control.for_precision(x)
+    control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
     evaluate = traced.evaluate if options.is_exact(x) else fusion.without_repeats(traced.evaluate)
     method = Method(evaluate, geometry, control, options.search, options.memory, limits, xtol)
     return Traced(x, method, traced)
 
 
-def _geometry(options: Options, box: Box | None, functions: Functions, x: Tree) -> Geometry:
+def _geometry(
+    options: Options, pairs: int | str, box: Box | None, functions: Functions, x: Tree
+) -> Geometry:
     box, apply = None if box is None else bounds.fitted(box, x), None
     if functions.preconditioner is not None:
         operator = matrices.as_function(functions.preconditioner)
         apply = vectors.hoist_map("preconditioner", operator, x)
+    kinks = None
     if (penalty := functions.penalty) is not None:
         stepsize = tracing.vary_like(jnp.ones((), tree.scalar_dtype(x)), x)
-        least = penalty.least_subgradient
-        return Proximal(
-            tracing.hoist(penalty.value, x),
-            vectors.hoist_map("the penalty's prox", penalty.prox, x, stepsize),
-            None if least is None else tracing.hoist(least, x, x),
-            box,
-        )
-    if options.pairs:
-        return Corrected(box, apply, options.pairs)
+        value, least = tracing.hoist(penalty.value, x), penalty.least_subgradient
+        prox = vectors.hoist_map("the penalty's prox", penalty.prox, x, stepsize)
+        least = None if least is None else tracing.hoist(least, x, x)
+        if not pairs:
+            return Proximal(value, prox, least, box)
+        assert isinstance(penalty, ElasticNet)
+        assert least is not None
+        kinks = Kinks(value, prox, least, *penalty.weights(x))
+    if pairs == "all":
+        return Dense(Face(box, kinks))
+    if pairs:
+        return Corrected(Face(box, kinks), apply, int(pairs))
     if functions.projection is not None:
         return Projected(Convex(vectors.hoist_map("projection", functions.projection, x)))
     if box is not None:

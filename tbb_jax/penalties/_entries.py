@@ -44,9 +44,11 @@ class ElasticNet(AnyPenalty):
 
         return lambda x, grad: self._map(least, x, grad)
 
+    def weights(self, x: Tree) -> tuple[Tree, Tree]:
+        return fitted("the weight", self.l1, x), fitted("the weight", self.l2, x)
+
     def _map(self, function: Callable[..., jax.Array], x: Tree, *more: Tree) -> Tree:
-        weights = (fitted("the weight", weight, x) for weight in (self.l1, self.l2))
-        return jax.tree.map(function, *weights, *tree.widen((x, *more)))
+        return jax.tree.map(function, *self.weights(x), *tree.widen((x, *more)))
 
 
 def _soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:

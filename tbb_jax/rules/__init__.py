@@ -15,7 +15,7 @@ from tbb_jax.rules._base import Rule
 from tbb_jax.rules._convex import convex, convex_random, cyclic
 from tbb_jax.rules._names import PAPER
 from tbb_jax.rules._secant import Secant, harmonic_stepsize, harmonic_target
-from tbb_jax.rules._targets import abb, bb1, bb2, cot, harmonic, ibb2, iter_target
+from tbb_jax.rules._targets import abb, bb1, bb2, cot, geometric_mean, harmonic, ibb2, iter_target
 
 __all__ = [
     "PAPER",
@@ -31,6 +31,7 @@ __all__ = [
     "convex_random",
     "cot",
     "cyclic",
+    "geometric_mean",
     "harmonic",
     "harmonic_stepsize",
     "harmonic_target",

@@ -65,6 +65,21 @@ def bb2() -> Rule:
 
 
 @pytree
+class GeometricMean(TargetRule):
+    def choose_target(self, secant: Secant) -> jax.Array:
+        return -jnp.sqrt(secant.yy) / jnp.sqrt(secant.ss)
+
+
+def geometric_mean() -> Rule:
+    """The step √(BB1·BB2) = ‖s‖/‖y‖, which is τ = −‖y‖/‖s‖. It is the default of `pairs="all"`.
+
+    >>> print(f"{geometric_mean().update(Secant(ss=1.0, sy=2.0, yy=16.0, k=1), ())[0]:.3f}")
+    0.250
+    """
+    return GeometricMean()
+
+
+@pytree
 class Abb(TargetRule):
     threshold: ArrayLike
 

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import Minimizer, Status, minimize, scale_by_nonmonotone_linesearch, tbb
-from tbb_jax._method import bfgs
+from tbb_jax._method import bfgs, diagonal, ring
 from tests.helpers import EVERY_RULE, AnyRule, random_spd, rosenbrock, train
 
 SLOW = pytest.mark.slow
@@ -26,17 +26,16 @@ def data(seed, n=8):
 
 @jax.jit
 def remember(memory, s, y):
-    sample, _ = bfgs.examine(memory, s / 2, y / 8, y / 8, (jnp.float64(2), jnp.float64(8)))
-    memory, _, _ = bfgs.rescale(memory, sample, y, 1.0, True)
-    return bfgs.store(memory, sample, True, False)
+    sample, _ = ring.examine(memory, s, y, (jnp.float64(2), jnp.float64(8)))
+    memory, _, _ = diagonal.update(memory, sample, diagonal.Slopes(y, y), 1.0, True)
+    return ring.store(memory, sample, True, False)
 
 
-@pytest.mark.parametrize("held", [None, np.arange(7) % 3 == 0], ids=["free", "box"])
-def test_the_direction_is_that_of_the_dense_bfgs_matrix(float64, held):
-    rng, memory, diagonal, pairs = np.random.default_rng(0), bfgs.empty(np.zeros(7), 3), 1.0, []
-    free = np.ones(7) if held is None else 1.0 * ~held
+@pytest.mark.parametrize("count", [3, 12])
+def test_the_direction_is_that_of_the_dense_bfgs_matrix(float64, count):
+    rng, memory, diagonal, pairs = np.random.default_rng(0), ring.empty(np.zeros(7), count), 1.0, []
     A, correct, conjugated = random_spd(rng, 7), jax.jit(bfgs.correct), 0
-    for k in range(9):
+    for k in range(15):
         s, g = rng.normal(size=(2, 7))
         y = (A if k < 5 else random_spd(rng, 7)) @ s
         memory = remember(memory, s, y)
@@ -52,13 +51,11 @@ def test_the_direction_is_that_of_the_dense_bfgs_matrix(float64, held):
                 s, y, conjugated = s - a * p, y - b * q, conjugated + 1
         pairs.append((s, y))
 
-        H = np.diag(0.7 * diagonal * free)
-        for p, q in pairs[-3:]:
-            if (free * p) @ q > 1e-3 * p @ q:
-                p, q = free * p, free * q
-                V = np.eye(7) - np.outer(q, p) / (p @ q)
-                H = V.T @ H @ V + np.outer(p, p) / (p @ q)
-        assert_allclose(correct(memory, free * g, np.float64(0.7), None, held), H @ g, 1e-8, 1e-12)
+        H = np.diag(0.7 * diagonal)
+        for p, q in pairs[-count:]:
+            V = np.eye(7) - np.outer(q, p) / (p @ q)
+            H = V.T @ H @ V + np.outer(p, p) / (p @ q)
+        assert_allclose(correct(memory, g, np.float64(0.7)), H @ g, 1e-8, 1e-12)
     assert 3 < conjugated < 8
 
 

@@ -240,7 +240,7 @@ WRONG = {
     "a pytree like x0": lambda: call(penalty=l1({"w": 1.0})),
     "nuclear needs matrices": lambda: call(penalty=nuclear(1.0)),
     "penalty must come from": lambda: call(penalty=0.1),
-    "combined with pairs": lambda: call(penalty=l1(1.0), pairs=2),
+    "combined with pairs": lambda: call(penalty=group_l1(1.0, [0, 0]), pairs=2),
     "combined with a projection": lambda: call(penalty=l1(1.0), projection=abs),
     "combined with a preconditioner": lambda: call(penalty=l1(1.0), preconditioner=abs),
     "only the penalties l1 and": lambda: call(penalty=group_l1(1.0, [0, 0]), bounds=(0, 1)),
