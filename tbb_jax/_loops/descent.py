@@ -71,7 +71,9 @@ def run(method: Method, state: State, until: jax.Array | None = None) -> State:
     """Go on until the run has ended, or has taken `until` steps."""
     review = functools.partial(_review, method) if method.probes else None
     step = functools.partial(trip, method)
-    return driver.iterate(step, state, method.budget.progress, until, review)
+    audit, lean = state.watch.audit, state._replace(watch=state.watch._replace(audit=None))
+    state = driver.iterate(step, lean, method.budget.progress, until, review)
+    return state._replace(watch=state.watch._replace(audit=audit))
 
 
 def trip(method: Method, state: State, active: jax.Array) -> State:

@@ -4,15 +4,15 @@ After each trial, `update` applies the tests that cost nothing. Where they sugge
 over, it pauses, and `review` decides with a probe.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from tbb_jax._geometry.base import Move, Point, weighted
+from tbb_jax._geometry.base import Move, Point
 from tbb_jax._jax import tree
-from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import probe, settling
 from tbb_jax._loops.audit import Audit
 from tbb_jax._loops.driver import RUNNING, first_status
@@ -127,7 +127,7 @@ def review(
     found = _probe(method, watch, at, status, about_rounding=may_end & ~small & budget.lenient)
 
     passed = may_end & (small | found.is_rounding)
-    refuted = found.can_fall & (method.xtol is not None)
+    refuted = (found.spread > 0) & (method.xtol is not None)
     hopeless = stuck & (found.spread > _WIDE_SPREAD)
     for spread, share in _PATIENCE.items():
         hopeless |= (found.spread > spread) & _is_slow(method, at, share)
@@ -146,25 +146,17 @@ def review(
 def _probe(
     method: Method, watch: Watch, at: Position, status: jax.Array, about_rounding: jax.Array
 ) -> probe.Findings:
-    (x, grad, *_), value, unit = at.point, at.recent_values[-1], tree.unit_of(_norm(method, at))
-    residual = method.geometry.residual_near(at.point, at.stepsize)
-
-    def gradient(x: Tree) -> Tree:
-        return tree.scale(1 / unit, residual(x, method.evaluate(x)[1]))
-
-    g = tree.scale(1 / unit, residual(x, grad))
-    g1, gx = tree.dots((g, None), weighted(g, x))
-    fall = settling.tolerated_fall(
-        value, watch.start, _xtol(method), tree.eps(x), unit * g1, unit * gx
-    )
+    value, norm, eps = at.recent_values[-1], _norm(method, at), tree.eps(at.point.x)
+    fall = functools.partial(settling.tolerated_fall, value, watch.start, _xtol(method), eps)
     # Noise in f shows even where x is zero, once a step should change the last place of f.
-    last_place = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(unit.dtype)
+    last_place = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(norm.dtype)
     idle = (status == STUCK) | watch.stall.is_idle(at.num_steps, method.memory)
-    nudge = jnp.where(idle & about_rounding, last_place, 0) / unit
-    fall = jnp.maximum(fall / unit, jnp.finfo(unit.dtype).tiny)
+    nudge = jnp.where(idle & about_rounding, last_place, 0)
     in_full = (status == STUCK) | _is_slow(method, at)
-    question = probe.Question(x, g, status < RUNNING, about_rounding, in_full, fall, nudge)
-    return probe.examine(question, method.geometry.enter, gradient)
+    question = probe.Question(
+        at.point, norm, status < RUNNING, about_rounding, in_full, nudge, fall
+    )
+    return probe.examine(question, method, at.stepsize)
 
 
 def _norm(method: Method, at: Position) -> jax.Array:

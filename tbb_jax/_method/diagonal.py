@@ -60,12 +60,14 @@ def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) ->
 
     def add_pair(slot: jax.Array, u: Tree) -> Tree:
         y, sy = stacks.take((memory.changes, memory.curvatures), slot)
-        return tree.add_scaled(u, tree.divide(jnp.ones_like(sy), sy), tree.multiply(y, y))
+        return tree.add_scaled(
+            u, tree.divide(jnp.ones_like(sy), sy), tree.multiply(tree.multiply(d, y), y)
+        )
 
     def boosted() -> Tree:
         # A pair at a time, since XLA would store the squares of all.
         zeros = tree.scale(jnp.zeros_like(total), d)
-        u = tree.multiply(d, lax.fori_loop(0, len(memory.ratios), add_pair, zeros))
+        u = lax.fori_loop(0, len(memory.ratios), add_pair, zeros)
         top = tree.max_abs(u) / _NEAR_TOP
 
         def leaf(d: jax.Array, u: jax.Array, g: jax.Array) -> jax.Array:

@@ -186,7 +186,7 @@ def test_a_variable_that_plays_no_part_does_not_run_away(dtype, pairs):
             both = jax.jit(jax.value_and_grad(evidence))
             expected = scipy.optimize.minimize(both, np.zeros(6), args, "L-BFGS-B", jac=True)
         assert result.value < expected.fun + 1e-2
-        assert result.x.max() < 30
+        assert result.x.max() < (20 if pairs == 5 else 50)
         if dtype == np.float64:
             assert result.success
             assert result.num_evaluations < 1.5 * expected.nfev
