@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import tbb_jax
-from benchmarks import networks, report
+from benchmarks import disturbed, networks, report
 from benchmarks.minibatch import epochs
 
 # Each takes a rate and the number of steps. The search for the rate starts at the power of ten.
@@ -116,12 +116,27 @@ def robustness(task: Any, steps: int) -> list:
     return [task.name, *cells]
 
 
+def disturbances(seeds: int) -> str:
+    rows = []
+    for name, case in disturbed.cases(seeds).items():
+        rows.append(
+            [name, *disturbed.ratios([tbb_jax.adam_tbb(), tbb_jax.stochastic_tbb()], *case)]
+        )
+    return report.table(["Loss over tuned Adam's", "adam_tbb", "stochastic_tbb"], rows)
+
+
+def _means(losses: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.exp(np.log(loss).mean(axis=0)) for name, loss in losses.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--development", action="store_true", help="the tasks that set constants")
     parser.add_argument("--robustness", action="store_true", help="vary the batch and the scale")
+    parser.add_argument("--disturbed", action="store_true", help="freezing, fine-tuning, outliers")
+    parser.add_argument("--ours", action="store_true", help="only our own losses")
     parser.add_argument("--short", action="store_true", help="only check that it runs")
     options = parser.parse_args()
     tasks = networks.DEVELOPMENT if options.development else networks.HELD_OUT
@@ -130,6 +145,12 @@ def main() -> None:
         tasks, steps, seeds = tasks[-1:], 20, 1
 
     print(f"{steps} steps; {report.setting()}\n")
+    if options.disturbed:
+        print(disturbances(seeds))
+        return
+    if options.ours:
+        print(table([t.name for t in tasks], [_means(ours(t, steps, seeds)) for t in tasks]))
+        return
     if options.robustness:
         header = ["Task", "Batch 8", "Batch 512", "Usual", "Loss × 1e-6", "Loss × 1e6"]
         print(report.table(header, [robustness(task, steps) for task in tasks]))

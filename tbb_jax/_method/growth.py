@@ -6,6 +6,22 @@ from jax.typing import ArrayLike
 
 from tbb_jax._method.pair import Pair
 
+# What is left of a step that went too far.
+RETREAT = 0.1
+_EXPLOSION = 1e3
+
+
+def went_too_far(
+    stepsize: jax.Array, length: jax.Array, longest: jax.Array, max_growth: ArrayLike
+) -> jax.Array:
+    """Whether the gradient overflowed, or grew until the last stepsize would dwarf every step.
+
+    Such a pair says nothing of the curvature where the run came from. The spikes by which these
+    methods work come with far shorter steps, and pass.
+    """
+    exploded = (longest > 0) & (stepsize * length > _EXPLOSION * longest)
+    return (exploded | ~jnp.isfinite(length)) & (jnp.asarray(max_growth, length.dtype) < jnp.inf)
+
 
 def cap_growth(
     stepsize: jax.Array, length: jax.Array, longest: jax.Array, max_growth: ArrayLike

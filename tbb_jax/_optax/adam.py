@@ -1,6 +1,7 @@
 """The harmonic step in Adam's metric. This goes beyond the paper, and has no convergence proof."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,10 @@ _FLOOR = 1e-3
 _LEAST_PROBE = 0.3
 # Every one of the first steps measures the curvature.
 _FIRST_STEPS = 10
+# A gradient this many times as long as r comes from an outlier.
+_OUTLIER = 10
+# So does one this many times as long, if it is the first or its curvature is an outlier too.
+_SUSPECT = 3
 
 
 class AdamTbbState(NamedTuple):
@@ -63,6 +68,7 @@ def adam_tbb(
     decay: ArrayLike = 0.9,
     max_growth: ArrayLike = 2.0,
     interval: int = 8,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam with no learning rate: x₊ = x − β·D·m, with D = 1/(r/mean r + 10⁻³).
 
@@ -74,6 +80,9 @@ def adam_tbb(
     `value=` and `grad=` if you have them, or they are taken from `value_fn` again. Further keyword
     arguments go to `value_fn` if it names them.
 
+    Entries whose gradient has always been zero count as frozen. A batch whose gradient is zero or
+    not finite is skipped, and one that is ten times the usual is shortened to that.
+
     Args:
         rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
         b1: The weight of the past in m. Zero gives no momentum. From 0.9, a loss with no noise
@@ -82,6 +91,8 @@ def adam_tbb(
         decay: The weight of the past in the averages of the secant products.
         max_growth: β·‖D·m‖ is at most this multiple of its greatest value so far.
         interval: How many steps share one measurement of the curvature.
+        axis_name: The axis of `pmap` or `shard_map` over which you average the gradients. The loss
+            and the gradients that are taken from `value_fn` are then averaged over it too.
 
     >>> def loss(mean, batch):
     ...     return jnp.mean((batch - mean) ** 2)
@@ -120,39 +131,55 @@ def adam_tbb(
         grad: Tree = None,
         **extra_args: Any,
     ) -> tuple[Tree, AdamTbbState]:
-        loss = arguments.loss("adam_tbb", value_fn, extra_args, params)
-        value = extra_args.get("value")
+        loss = arguments.loss("adam_tbb", value_fn, extra_args, params, axis_name)
+        value, grad = loss.mean((extra_args.get("value"), grad))
         if value is None or grad is None:
-            value, own_grad = jax.value_and_grad(loss)(params)
+            value, own_grad = loss.value_and_grad(params)
             grad = own_grad if grad is None else grad
-        g = tree.cast_like(updates, state.momentum)
-        state = _average(state, g, b1, b2)
-        root = _root_of_metric(state.rms)
+        g, old = tree.cast_like(updates, state.momentum), state
+        size = tree.norm(g)
+        skip, dwarfs = ~((size > 0) & (size < jnp.inf)), tree.norm(state.rms) > _SUSPECT * size
+        state = noisy_steps.without_a_first_outlier(state, init(params), dwarfs)
+        excess = tree.divide(size, tree.norm(state.rms))
+        outlier = excess > _OUTLIER
+        g = tree.scale(_OUTLIER / jnp.where(outlier, excess, _OUTLIER), g)
+
+        state = _average(state, tree.where(skip, state.momentum, g), b1, b2)
+        root, frozen = _root_of_metric(state.rms), jax.tree.map(lambda r: r == 0, state.rms)
         direction = _over(_over(state.momentum, root), root)
         length = tree.norm(direction)
 
         def measure() -> Curvature:
-            least = tree.divide(_LEAST_PROBE * state.longest_step, length)
-            behind = tree.add_scaled(params, jnp.maximum(state.stepsize, least), direction)
-            s, y, _ = noisy_steps.same_batch_pair(loss, behind, params, grad)
+            least = _LEAST_PROBE * state.longest_step
+            least = jnp.where(least > 0, least, noisy_steps.first_probe(params, frozen))
+            back = jnp.maximum(state.stepsize, tree.divide(least, length))
+            behind = tree.add_scaled(params, back, direction)
+            s, y, _ = noisy_steps.same_batch_pair(loss, behind, params, grad, frozen)
             pair = Pair.between(_times(s, root), _over(y, root))
-            return state.curvature.add(pair, jnp.asarray(decay, state.stepsize.dtype))
+            curvature = state.curvature.add(pair, jnp.asarray(decay, state.stepsize.dtype))
+            spike = (excess > _SUSPECT) & (curvature.yy > _OUTLIER * state.curvature.yy)
+            return tree.where(outlier | spike, state.curvature, curvature)
 
-        due = (state.count < _FIRST_STEPS) | (state.count % jnp.asarray(interval, jnp.int32) == 0)
+        due = state.count % jnp.asarray(interval, jnp.int32) == 0
+        due = due | (state.trend.samples < _FIRST_STEPS)
         if tracing.is_traced(due):
             curvature = lax.cond(due, measure, lambda: state.curvature)
         else:  # Outside `jit`, a `cond` would compile on every call.
             curvature = measure() if due else state.curvature
-        trend = state.trend.add(jnp.asarray(value, state.stepsize.dtype), tree.norm(_over(g, root)))
-        state = state._replace(curvature=curvature, trend=trend)
-        state = noisy_steps.choose_step(control, state, direction, length, _MOST, max_growth)
-        return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
+        value = jnp.where(outlier, state.trend.newer_loss, jnp.asarray(value, size.dtype))
+        state = state._replace(
+            curvature=curvature, trend=state.trend.add(value, tree.norm(_over(g, root)))
+        )
+        first = control.first(direction, length)
+        state = noisy_steps.choose_step(control, state, length, _MOST, max_growth, first)
+        step, state = noisy_steps.unless_skipped(skip, old, state, direction)
+        return tree.cast_like(step, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _average(state: AdamTbbState, grad: Tree, b1: ArrayLike, b2: ArrayLike) -> AdamTbbState:
-    """Update m and r. A gradient that is not finite is left out of both."""
+    """Update m and r."""
     dtype = state.stepsize.dtype
     steps, b1, b2 = (jnp.asarray(v, dtype) for v in (state.trend.samples + 1, b1, b2))
     new1, new2 = ((1 - b) / (1 - b**steps) for b in (b1, b2))
@@ -166,14 +193,13 @@ def _average(state: AdamTbbState, grad: Tree, b1: ArrayLike, b2: ArrayLike) -> A
 
     momentum = tree.add_scaled(state.momentum, new1, tree.sub(grad, state.momentum))
     rms = jax.tree.map(root_mean_square, state.rms, grad)
-    momentum, rms = tree.where(tree.all_finite(grad), (momentum, rms), (state.momentum, state.rms))
     return state._replace(momentum=momentum, rms=rms)
 
 
 def _root_of_metric(rms: Tree) -> Tree:
     """√(1/D). With r over its mean, the averages of the curvature outlast a change in its size."""
-    (total,) = tree.dots((rms, None))
-    mean = total / jnp.asarray(tree.size(rms) * 1.0, total.dtype)
+    total, trained = tree.dots((rms, None), (jax.tree.map(jnp.sign, rms), None))
+    mean = tree.divide(total, trained)
     return jax.tree.map(lambda r: jnp.sqrt(tree.divide(r, mean.astype(r.dtype), 1) + _FLOOR), rms)
 
 

@@ -2,12 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import optax
+from jax import lax
 
+from tbb_jax._jax import tracing
 from tbb_jax._jax.tree import Tree
 
 # Other links of a chain take these, so they are no part of a batch.
@@ -24,8 +26,11 @@ def require(name: str, **arguments: Any) -> None:
         keywords = ", ".join(f"{key}=..." for key in arguments)
         raise TypeError(
             f"{name} needs {' and '.join(missing)}: call update(grads, state, params, {keywords}), "
-            "where value_fn maps parameters to the loss. Flax's TrainState.apply_gradients cannot "
-            "pass these on, so there call state.tx.update yourself"
+            "where value_fn maps parameters to the loss on the current batch. It chooses its step "
+            "by evaluating that loss at another point, which gradients alone cannot replace. In a "
+            "loop that you do not own, use tbb() if the loss is the same at every step, or else "
+            "take the library's loss into a loop of your own, as the manual's recipes do. Flax's "
+            "TrainState.apply_gradients cannot pass these on, so there call state.tx.update"
         )
 
 
@@ -54,8 +59,25 @@ def bind(name: str, value_fn: Callable[..., Any], extra_args: dict, params: Tree
     return functools.partial(value_fn, **extra_args)
 
 
-def loss(name: str, value_fn: Any, extra_args: dict, params: Tree) -> Callable:
-    """The loss on the current batch, for a transformation that needs nothing else."""
+class Loss(NamedTuple):
+    """The loss on the current batch, which several devices may share."""
+
+    function: Callable[[Tree], jax.Array]
+    axis_name: Hashable | None
+
+    def mean(self, values: Tree) -> Tree:
+        return values if self.axis_name is None else lax.pmean(values, self.axis_name)
+
+    def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
+        """Both are means over the devices, whether or not the function takes that mean itself."""
+        value, grad = jax.value_and_grad(lambda p: self.mean(self.function(p)))(params)
+        # Where JAX knows that the parameters vary, each device gets its share of the gradient.
+        if set(jax.tree.leaves(self.axis_name)) & tracing.varying_axes(params):
+            return value, lax.psum(grad, self.axis_name)
+        return value, self.mean(grad)
+
+
+def loss(name: str, value_fn: Any, extra_args: dict, params: Tree, axis_name: Any) -> Loss:
     require_params(name, params)
     require(name, value_fn=value_fn)
-    return bind(name, value_fn, extra_args, params)
+    return Loss(bind(name, value_fn, extra_args, params), axis_name)

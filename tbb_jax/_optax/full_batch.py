@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from tbb_jax import _checks as checks
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method.growth import cap_growth, is_rounding, relax_record
+from tbb_jax._method.growth import RETREAT, cap_growth, is_rounding, relax_record, went_too_far
 from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import step_control
+from tbb_jax._method.stepsize import StepControl, step_control
 from tbb_jax._optax import arguments
 from tbb_jax._optax.pairs import scale_by_pairs
 from tbb_jax.rules import Rule
@@ -23,7 +23,7 @@ class ScaleByTbbState(NamedTuple):
 
     Attributes:
         count: The number of updates.
-        params: The parameters at the last update.
+        params: The parameters at the last update, or before a step that `tbb` is taking back.
         updates: The gradient there.
         updates_norm: Its norm.
         stepsize: The last β. Read it with `optax.tree.get(state, "stepsize")`.
@@ -75,6 +75,13 @@ def scale_by_tbb(
     0.5
     """
     control = step_control(rule, initial_stepsize, uphill, min_stepsize, max_stepsize)
+    return _scaler(control, max_growth, alone=False)
+
+
+def _scaler(
+    control: StepControl, max_growth: ArrayLike, alone: bool
+) -> optax.GradientTransformationExtraArgs:
+    """If it is `alone`, no search follows, and its output is subtracted from the parameters."""
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")
 
     def init(params: Tree) -> ScaleByTbbState:
@@ -94,37 +101,58 @@ def scale_by_tbb(
     def update(
         updates: Tree, state: ScaleByTbbState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, ScaleByTbbState]:
-        arguments.require_params("scale_by_tbb", params)
+        if params is None and alone:
+            s = tree.scale(-state.stepsize, state.updates)
+            params = tree.add(tree.widen(state.params), s)
+        else:
+            arguments.require_params("scale_by_tbb", params)
+            s = tree.sub(tree.cast_like(params, state.params), state.params)
         grad, params = tree.cast_like((updates, params), (state.updates, state.params))
-        length = tree.norm(grad)
-        pair = Pair.between(tree.sub(params, state.params), tree.sub(grad, state.updates))
-        # A y of mere rounding errors shows no curvature, whatever the sign of s·y.
-        flat = is_rounding(jnp.sqrt(pair.yy) * pair.y_unit, length)
-        pair = pair._replace(sy=jnp.where(flat, 0, pair.sy))
-        stepsize, rule_state = control.for_precision(params).next(
-            pair, state.count, length, state.stepsize, state.rule_state
-        )
-        started = state.longest_step > 0
-        informative = started & ~pair.is_zero & pair.is_finite
-        fallback = jnp.where(started, state.stepsize, control.first(grad, length))
-        stepsize, rule_state = tree.where(
-            informative, (stepsize, rule_state), (fallback, state.rule_state)
-        )
-        longest_step = relax_record(
-            state.longest_step, state.stepsize, state.updates_norm, length, pair
-        )
-        stepsize, longest_step = cap_growth(stepsize, length, longest_step, max_growth)
-        return tree.cast_like(tree.scale(stepsize, grad), updates), ScaleByTbbState(
-            count=optax.safe_increment(state.count),
-            params=jax.tree.map(jnp.copy, params),
-            updates=jax.tree.map(jnp.copy, grad),
-            updates_norm=length,
-            stepsize=stepsize,
-            longest_step=longest_step,
-            rule_state=rule_state,
-        )
+        new = _advance(control, max_growth, state, params, grad, s)
+        step = tree.scale(new.stepsize, grad)
+        if alone:
+            # Go back to a share of the last step, and judge the next one from the old point.
+            far = went_too_far(state.stepsize, new.updates_norm, state.longest_step, max_growth)
+            back = tree.scale(jnp.where(state.longest_step > 0, 1 - RETREAT, 0), s)
+            old = state._replace(count=new.count, stepsize=RETREAT * state.stepsize)
+            step, new = tree.where(far, (back, old), (step, new))
+        return tree.cast_like(step, updates), new
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _advance(
+    control: StepControl,
+    max_growth: ArrayLike,
+    state: ScaleByTbbState,
+    params: Tree,
+    grad: Tree,
+    s: Tree,
+) -> ScaleByTbbState:
+    length, pair = tree.norm(grad), Pair.between(s, tree.sub(grad, state.updates))
+    # A y of mere rounding errors shows no curvature, whatever the sign of s·y.
+    flat = is_rounding(jnp.sqrt(pair.yy) * pair.y_unit, length)
+    pair = pair._replace(sy=jnp.where(flat, 0, pair.sy))
+    stepsize, rule_state = control.for_precision(params).next(
+        pair, state.count, length, state.stepsize, state.rule_state
+    )
+    started = state.longest_step > 0
+    informative = started & ~pair.is_zero & pair.is_finite
+    fallback = jnp.where(started, state.stepsize, control.first(grad, length))
+    stepsize, rule_state = tree.where(
+        informative, (stepsize, rule_state), (fallback, state.rule_state)
+    )
+    longest = relax_record(state.longest_step, state.stepsize, state.updates_norm, length, pair)
+    stepsize, longest = cap_growth(stepsize, length, longest, max_growth)
+    return ScaleByTbbState(
+        count=optax.safe_increment(state.count),
+        params=jax.tree.map(jnp.copy, params),
+        updates=jax.tree.map(jnp.copy, grad),
+        updates_norm=length,
+        stepsize=stepsize,
+        longest_step=longest,
+        rule_state=rule_state,
+    )
 
 
 def tbb(
@@ -145,8 +173,12 @@ def tbb(
     max_growth=inf` it is the paper's Algorithm 1. Adding `uphill="raydan"` and
     `linesearch=scale_by_nonmonotone_linesearch()` makes it Algorithm 2.
 
-    With `pairs`, the direction is that of `minimize(pairs=...)` and the default rule is "bb2". That
-    needs a search, and `uphill` and `max_growth` have no part.
+    With no search and a finite `max_growth`, it takes back nine tenths of a step after which the
+    gradient has exploded or overflowed. With no search, `update` also works without `params`: it
+    then assumes that its last update was added to them unchanged.
+
+    With `pairs`, which is a number, "auto" or "all", the direction and the default rule are those
+    of `minimize(pairs=...)`. That needs a search, and `uphill` and `max_growth` have no part.
 
     >>> def loss(x):
     ...     return jnp.sum(jnp.array([1.0, 10.0]) * (x - 3) ** 2)
@@ -164,21 +196,14 @@ def tbb(
             f"scale_by_nonmonotone_linesearch(), got {linesearch!r}"
         )
     pairs = checks.pairs('pairs (in inject_hyperparams, static_args="pairs")', pairs)
+    control = step_control(rule, initial_stepsize, uphill, min_stepsize, max_stepsize)
     if pairs == 0:
-        scaler = scale_by_tbb(
-            rule,
-            initial_stepsize=initial_stepsize,
-            uphill=uphill,
-            min_stepsize=min_stepsize,
-            max_stepsize=max_stepsize,
-            max_growth=max_growth,
-        )
+        scaler = _scaler(control, max_growth, alone=linesearch is None)
     elif linesearch is None:
         raise ValueError(
             "pairs need a line search, since a corrected step can be far too long; "
             "pass linesearch=scale_by_nonmonotone_linesearch()"
         )
     else:
-        steps = initial_stepsize, uphill, min_stepsize, max_stepsize
-        scaler = scale_by_pairs(step_control(rule, *steps).for_pairs(pairs), pairs)
+        scaler = scale_by_pairs(control.for_pairs(pairs), pairs)
     return optax.chain(scaler, optax.scale(-1.0), linesearch or optax.identity())

@@ -1,6 +1,7 @@
 """Harmonic stepsizes for minibatches. This goes beyond the paper, and has no convergence proof."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,10 @@ from tbb_jax.rules import Rule
 
 # Gradient descent is stable below twice the inverse curvature, and learns fastest near that edge.
 _MOST = 1.8
+# The first step has length 1, unless the curvature asks for less than this.
+_GENTLE = 0.05
+# A gradient this many times as long as the recent ones comes from an outlier.
+_OUTLIER = 100
 
 
 class StochasticTbbState(NamedTuple):
@@ -46,7 +51,11 @@ class StochasticTbbState(NamedTuple):
 
 
 def stochastic_tbb(
-    rule: Rule | str = "bb2", *, decay: ArrayLike = 0.9, max_growth: ArrayLike = 2.0
+    rule: Rule | str = "bb2",
+    *,
+    decay: ArrayLike = 0.9,
+    max_growth: ArrayLike = 2.0,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic gradient descent x₊ = x − β·g with no learning rate, for two gradients a step.
 
@@ -62,10 +71,15 @@ def stochastic_tbb(
     `value_fn` again. `jit` merges that with yours; pass `grad=` to be sure of it. Further keyword
     arguments go to `value_fn` if it names them.
 
+    Frozen weights play no part in the step. A batch is skipped if its gradient is zero, not finite
+    or a hundred times the usual.
+
     Args:
         rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own.
         decay: The weight of the past in the averages of the secant products.
         max_growth: β·‖g‖ is at most this multiple of its greatest value so far.
+        axis_name: The axis of `pmap` or `shard_map` over which you average the gradients. The loss
+            and the gradients that are taken from `value_fn` are then averaged over it too.
 
     >>> def loss(mean, batch):
     ...     return jnp.mean((batch - mean) ** 2)
@@ -99,19 +113,51 @@ def stochastic_tbb(
         grad: Tree = None,
         **extra_args: Any,
     ) -> tuple[Tree, StochasticTbbState]:
-        loss = arguments.loss("stochastic_tbb", value_fn, extra_args, params)
-        dtype = state.stepsize.dtype
+        loss = arguments.loss("stochastic_tbb", value_fn, extra_args, params, axis_name)
+        dtype, old = state.stepsize.dtype, state
         direction, params = tree.cast_like((updates, params), (state.params, state.params))
-        grad = jax.grad(loss)(params) if grad is None else grad
-        last_params = tree.where(state.longest_step > 0, state.params, params)
-        s, y, last_loss = noisy_steps.same_batch_pair(loss, last_params, params, grad)
-        length = tree.norm(direction)
+        grad = loss.value_and_grad(params)[1] if grad is None else loss.mean(grad)
+        frozen = _frozen(state, params, direction)
+        length, usual = tree.norm(tree.zero_where(frozen, direction)), state.trend.squared_norm
+        dwarfs = usual > (_OUTLIER * length) ** 2
+        state = noisy_steps.without_a_first_outlier(state, init(params), dwarfs)
+
+        # Before the first step there is no last point, so one nearby stands in.
+        started, reach = state.longest_step > 0, noisy_steps.first_probe(params, frozen)
+        nearby = tree.add_scaled(params, tree.divide(reach, length), direction)
+        last_params = tree.where(started, state.params, nearby)
+        s, y, last_loss = noisy_steps.same_batch_pair(loss, last_params, params, grad, frozen)
+        pair, first = Pair.between(s, y), control.first(direction, length)
+        gentle = jnp.where(pair.is_finite & ~pair.is_zero, pair.reach, first)
+        first = jnp.where(gentle < _GENTLE * first, gentle, first)
+        rise = tree.dot(tree.conj(grad), s) - tree.dot(y, s) / 2  # Of the loss, from there to here.
+
+        curvature = state.curvature.add(pair, jnp.asarray(decay, dtype))
         state = state._replace(
             params=jax.tree.map(jnp.copy, params),
-            curvature=state.curvature.add(Pair.between(s, y), jnp.asarray(decay, dtype)),
-            trend=state.trend.add(last_loss.astype(dtype), length),
+            curvature=tree.where(started, curvature, state.curvature),
+            trend=state.trend.add(last_loss.astype(dtype) + jnp.where(started, 0, rise), length),
         )
-        state = noisy_steps.choose_step(control, state, direction, length, _MOST, max_growth)
-        return tree.cast_like(tree.scale(-state.stepsize, direction), updates), state
+        state = noisy_steps.choose_step(control, state, length, _MOST, max_growth, first)
+
+        outlier = (usual > 0) & (length**2 > _OUTLIER**2 * usual)
+        # If such gradients keep coming, they soon count as usual.
+        old = old._replace(
+            trend=old.trend._replace(squared_norm=jnp.where(outlier, 4 * usual, usual))
+        )
+        skip = outlier | ~((length > 0) & (length < jnp.inf))
+        step, state = noisy_steps.unless_skipped(skip, old, state, direction)
+        return tree.cast_like(step, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _frozen(state: StochasticTbbState, params: Tree, direction: Tree) -> Tree:
+    """Entries that an earlier link of the chain holds, and whole leaves that a later one does."""
+    started, s = state.longest_step > 0, tree.sub(params, state.params)
+    moved = started & (tree.max_abs(s) > 0)
+
+    def leaf(s: jax.Array, d: jax.Array) -> jax.Array:
+        return (d == 0) & ((s == 0) | ~started) | moved & jnp.all(s == 0)
+
+    return jax.tree.map(leaf, s, direction)

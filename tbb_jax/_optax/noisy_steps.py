@@ -1,6 +1,5 @@
 """Choosing a step from noisy gradients. The states that use this have the same scalars."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._method.growth import cap_growth
 from tbb_jax._method.pair import Pair
 from tbb_jax._method.stepsize import StepControl
+from tbb_jax._optax.arguments import Loss
 
 
 class Curvature(NamedTuple):
@@ -74,29 +74,47 @@ def first_scalars(control: StepControl, params: Tree) -> dict[str, Any]:
 
 
 def same_batch_pair(
-    loss: Callable[[Tree], jax.Array], last_params: Tree, params: Tree, grad: Tree
+    loss: Loss, last_params: Tree, params: Tree, grad: Tree, frozen: Tree
 ) -> tuple[Tree, Tree, jax.Array]:
     """s and y, with both gradients from this batch, and its loss at the last parameters."""
-    last_loss, last_grad = jax.value_and_grad(loss)(last_params)
+    last_loss, last_grad = loss.value_and_grad(last_params)
     y = tree.conj(tree.sub(tree.cast_like(grad, params), last_grad))
-    return tree.sub(params, last_params), y, last_loss
+    return tree.sub(params, last_params), tree.zero_where(frozen, y), last_loss
+
+
+def first_probe(params: Tree, frozen: Tree) -> jax.Array:
+    """The length over which the curvature is measured before the first step."""
+    return 0.01 * jnp.maximum(tree.norm(tree.zero_where(frozen, params)), 1)
+
+
+def without_a_first_outlier(state: Any, fresh: Any, dwarfs: jax.Array) -> Any:
+    """Nothing showed that the first batch was an outlier. If it dwarfs the second, start again."""
+    return tree.where((state.trend.samples == 1) & dwarfs, fresh._replace(count=state.count), state)
+
+
+def unless_skipped(skip: jax.Array, old: Any, new: Any, direction: Tree) -> tuple[Tree, Any]:
+    """The update and the state. A batch that is skipped changes nothing but the count."""
+    step = tree.where(
+        skip, tree.zeros_like(tree.widen(direction)), tree.scale(-new.stepsize, direction)
+    )
+    return step, tree.where(skip, old._replace(count=new.count), new)
 
 
 def choose_step(
     control: StepControl,
     state: Any,
-    direction: Tree,
     length: jax.Array,
     most: float,
     max_growth: ArrayLike,
+    first: jax.Array,
 ) -> Any:
-    """The state after a step along this direction, given its new averages."""
-    previous = jnp.where(
-        state.longest_step > 0, state.rule_stepsize, control.first(direction, length)
-    )
+    """The state after a step, given its new averages. The first stepsize is at most `first`."""
+    started = state.longest_step > 0
+    previous = jnp.where(started, state.rule_stepsize, first)
     rule_stepsize, rule_state = control.next(
         state.curvature.pair(), state.count, length, previous, state.rule_state
     )
+    rule_stepsize = jnp.where(started, rule_stepsize, jnp.minimum(rule_stepsize, first))
     stepsize, longest_step = cap_growth(
         state.trend.temper(rule_stepsize, most), length, state.longest_step, max_growth
     )
