@@ -103,7 +103,7 @@ def _solve(options: argparse.Namespace) -> int:
     checks.choice("rule", options.rule, rules.PAPER)
     _check_writable(options.out)
     A = read_matrix(options.file)
-    b = A @ np.ones(A.shape[1]) if options.rhs is None else read_vector(options.rhs)
+    b = A @ np.ones(A.shape[1]) if options.rhs is None else read_vector(options.rhs, A.shape[0])
     if options.rhs is None and A.shape[0] == A.shape[1] and not b.any():
         raise ValueError(f"{options.file}: A·1 is zero, so A is singular; give b with --rhs")
     result = solve_quadratic(

@@ -88,6 +88,17 @@ def check_lanes(axis_type):
         weights = jax.device_put(np.linspace(1, 10, 24).reshape(8, 3), P("i"))
         for solve in (batch, jax.shard_map(batch, in_specs=P("i"), out_specs=P("i"))):
             assert_allclose(jax.jit(solve)(weights), np.log(2), atol=1e-8)
+        if axis_type == AxisType.Explicit:
+            for job in (minimised, JOBS["pairs_in_box"], LANES["closure"]):
+                compiled = jax.jit(jax.vmap(job)).lower(weights).compile()
+                assert not re.search("all-(reduce|gather|to-all)|collective", compiled.as_text())
+                assert compiled(weights).sharding.is_equivalent_to(weights.sharding, 2)
+    # `in_shardings` cannot be seen while tracing, so the manual says to switch our rule off.
+    split = NamedSharding(jax.make_mesh(mesh.devices.shape, ("i",), (AxisType.Auto,)), P("i"))
+    plain = jax.jit(jax.vmap(lambda w: minimised(w, chunk_size="off")), in_shardings=split)
+    compiled = plain.lower(np.ones((400, 3))).compile()
+    assert "all-gather" not in compiled.as_text()
+    assert compiled.output_shardings.is_equivalent_to(split, 2)
 
 
 LANES = {

@@ -45,9 +45,8 @@ def read_npz(stream: IO[bytes]) -> scipy.sparse.csr_array:
                 "a zip archive must be an .npz file of one array or one SciPy sparse matrix, but "
                 f"this holds {', '.join(archive.namelist()[:5]) or 'nothing'}"
             )
-        layout, (rows, columns) = str(member("format").astype(str)), _shape(member("shape"))
-        syntax.check_size(rows, columns, 0)
-        data, shape = _as_floats(member("data")), (rows, columns)
+        layout, shape = str(member("format").astype(str)), _shape(member("shape"))
+        data = _as_floats(member("data"))
         if layout in _COMPRESSED:
             matrix = _COMPRESSED[layout]((data, member("indices"), member("indptr")), shape)
             matrix.check_format(full_check=True)
@@ -58,7 +57,7 @@ def read_npz(stream: IO[bytes]) -> scipy.sparse.csr_array:
             matrix = scipy.sparse.dia_array((data, member("offsets")), shape)
         else:
             raise ValueError(f"the sparse format {layout[:20]!r} is unknown")
-        matrix = scipy.sparse.csr_array(matrix)
+        matrix = scipy.sparse.csr_array(matrix.reshape(-1, 1) if len(shape) == 1 else matrix)
         matrix.sum_duplicates()
         return matrix
 
@@ -73,10 +72,11 @@ def _zip_archive(stream: IO[bytes]) -> Iterator[zipfile.ZipFile]:
         raise ValueError(f"this is a zip archive, but no whole .npz file ({error})") from error
 
 
-def _shape(array: np.ndarray) -> tuple[int, int]:
+def _shape(array: np.ndarray) -> tuple[int, ...]:
     if array.dtype.kind not in "iu" or array.shape not in ((1,), (2,)):
         raise ValueError("its shape must be two integers")
-    return int(array[0]), int(array[1]) if len(array) == 2 else 1
+    syntax.check_size(int(array[0]), int(array[1]) if len(array) == 2 else 1, 0)
+    return tuple(map(int, array))
 
 
 def _read_array(stream: IO[bytes]) -> np.ndarray:

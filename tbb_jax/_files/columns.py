@@ -18,21 +18,26 @@ _LONGEST_LINE = 2**26
 _MOST_TITLES = 10  # Lines of text above the numbers.
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
 _COMPLEX = re.compile(r"\(?[0-9e.+-]*[0-9.]j\)?", re.IGNORECASE)
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#.*[!?0a]", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none", re.IGNORECASE)
+# Spreadsheets' errors in any language, such as #N/A, #NV, #DIV/0! and ####. A remark has spaces.
+_SHEET_ERROR = re.compile(r"#{2,}|#[¡¿]?[^\W\d_a-z][^\sa-z]*|#n/a")
 _BEGINS_AS_NUMBER = re.compile(r"[^\w]*[0-9][^a-z]*$|[+-]?\.?[0-9]\S*$", re.IGNORECASE)
 
 
-def read_column(text: IO[str]) -> np.ndarray:
+def read_column(text: IO[str], length: int | None = None) -> np.ndarray:
+    """If `length` is given and the column is one longer, the error names the likely line."""
     real, imaginary = array.array("d"), array.array("d")
     titles: list[tuple[int, str]] = []
-    column, gap = None, None
+    column, gap, suspect, last = None, None, None, (0, "")
     for number, line, cells in _rows(text):
         if not any(cells):
-            gap = gap or (number if line and (column or (titles and line == '""')) else None)
+            # Empty cells may lie above a title, and a blank line above the first number too.
+            gap = gap or (number if column or line else None)
             continue
         places = [place for place, cell in enumerate(cells) if _is_value(cell)]
         if not places and column is None:
             titles.append((number, line))
+            gap = None
             if len(titles) > _MOST_TITLES:
                 raise ValueError(f"line {number} is still no number: {line[:60]!r}")
             continue
@@ -47,11 +52,20 @@ def read_column(text: IO[str]) -> np.ndarray:
             raise ValueError(f"line {number} has an empty cell among the numbers: {line[:60]!r}")
         real.extend(value.real for value in values)
         imaginary.extend(value.imag for value in values)
-        column = places
+        if column is None and not titles and line.strip('"') == "0":
+            suspect = number, line, "the header that pandas writes"
+        column, last = places, (number, line)
         syntax.check_size(len(real), 1, len(real))
     if column is None:
         raise ValueError("the file holds no numbers" if titles else "the file is empty")
     _check_last_title(titles)
+    if re.match(r"\W*(grand |sub)?(total|sum|mean|average)", last[1], re.IGNORECASE):
+        suspect = *last, "a total"
+    if suspect and len(real) - 1 == length:
+        raise ValueError(
+            f"it holds {len(real):,} numbers, but {length:,} are needed. Line {suspect[0]} is "
+            f"likely {suspect[2]}, and no value: {suspect[1][:60]!r}"
+        )
     vector = np.array(real)
     return vector + 1j * np.array(imaginary) if any(imaginary) else vector
 
@@ -66,10 +80,12 @@ def _check_last_title(titles: list[tuple[int, str]]) -> None:
 
 
 def _rows(text: IO[str]) -> Iterator[tuple[int, str, list[str]]]:
-    padding = 0
+    padding, begun = 0, False
     for number, raw in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), start=1):
         line = raw.translate(_PLAIN).strip(" \n")
-        is_remark = line.startswith(("#", "%")) and not _NOT_FINITE.fullmatch(line)
+        first = re.split("[,;\t]", line, maxsplit=1)[0]
+        is_remark = line.startswith(("#", "%")) and not _is_sheet_error(first, begun)
+        begun |= _is_value(first) and not is_remark
         padding += len(raw) + 32 if is_remark or not line.strip(',;\t"') else -64
         if len(raw) == _LONGEST_LINE or padding > _LONGEST_LINE:
             raise ValueError("a line, or its comments and spaces, are past the size limit")
@@ -94,11 +110,18 @@ def _cells(line: str, number: int) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _is_sheet_error(cell: str, begun: bool) -> bool:
+    """Above the numbers, a row of # is a ruled line and a word in capitals is a remark."""
+    return bool(_SHEET_ERROR.fullmatch(cell)) and (begun or bool(re.search("[/!?]|^#NV$", cell)))
+
+
+def _is_missing(cell: str) -> bool:
+    return bool(_NOT_FINITE.fullmatch(cell) or _SHEET_ERROR.fullmatch(cell))
+
+
 def _is_value(cell: str) -> bool:
     """Whether this is meant as a number, even if it is not a good one."""
-    return bool(
-        _BEGINS_AS_NUMBER.match(cell) or _NOT_FINITE.fullmatch(cell) or _COMPLEX.fullmatch(cell)
-    )
+    return bool(_BEGINS_AS_NUMBER.match(cell) or _is_missing(cell) or _COMPLEX.fullmatch(cell))
 
 
 def _parse(cell: str, number: int) -> complex:
@@ -107,7 +130,7 @@ def _parse(cell: str, number: int) -> complex:
     if _COMPLEX.fullmatch(cell):
         with contextlib.suppress(ValueError):
             return complex(cell)
-    if _NOT_FINITE.fullmatch(cell):
+    if _is_missing(cell):
         raise ValueError(f"line {number} holds a NaN, a missing or an infinite value: {cell!r}")
     if re.search("[0-9][,' ][0-9]", cell):
         raise ValueError(

@@ -37,12 +37,12 @@ def read_matrix(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
         return _matrix(stream)
 
 
-def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
+def read_vector(path: str | os.PathLike[str], length: int | None = None) -> np.ndarray:
     """One column or row: in any format of `read_matrix`, as one number a line, or as CSV."""
     with _opened(path) as stream:
         if not _is_matrix(stream.peek(4096)):
             with source.as_text(stream) as text:
-                return _finite(columns.read_column(text))
+                return _finite(columns.read_column(text, length))
         matrix = _matrix(stream)
         if 1 not in matrix.shape:
             raise ValueError(

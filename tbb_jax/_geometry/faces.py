@@ -73,6 +73,8 @@ class Face:
         return jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), s, y)
 
     def enter(self, x: Tree) -> Tree:
+        if self.kinks is not None:
+            x = jax.tree.map(lambda x, l1: jnp.where(l1 == jnp.inf, 0, x), x, self.kinks.l1)
         return x if self.box is None else self.box.project(x)
 
     @property

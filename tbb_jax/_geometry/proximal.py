@@ -77,7 +77,7 @@ class Proximal(Geometry):
 
     def enter(self, x: Tree) -> Tree:
         if self.least_subgradient is not None:
-            return x if self.box is None else self.box.project(x)
+            return self.prox(x, jnp.zeros((), tree.scalar_dtype(x)))
         # A user's penalty may be infinite outside a set.
         inside = self.prox(x, jnp.ones((), tree.scalar_dtype(x)))
         return tree.where(jnp.isposinf(self.value(x)), inside, x)

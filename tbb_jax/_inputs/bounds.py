@@ -39,9 +39,14 @@ def _as_pair(bounds: Any, x0: Tree, warn: bool) -> Any:
     if optimize is not None and isinstance(bounds, optimize.Bounds):
         pair = bounds.lb, bounds.ub
     elif len(shape) == 1 and _is_list_of_ranges(bounds, shape[0]):
-        lows, highs = zip(*bounds, strict=True)
-        pair = _filled(lows, highs)
-        if len(bounds) == 2:
+        if (
+            tracing.is_traced(bounds)
+            and len(bounds) == 2
+            and (is_tuple or list in map(type, bounds))
+        ):
+            return bounds
+        pair = _filled(*zip(*bounds, strict=True))
+        if len(bounds) == 2 and not tracing.is_traced(bounds):
             pair = _choose_reading(bounds, pair, is_tuple, warn)
     elif isinstance(bounds, tuple | list) and len(bounds) == 2:
         return bounds
@@ -50,21 +55,29 @@ def _as_pair(bounds: Any, x0: Tree, warn: bool) -> Any:
             "bounds must be a pair (lower, upper), each a number, None or a pytree like x0; "
             "for a vector x0, SciPy's Bounds or its list of one (min, max) for each entry will do"
         )
-    return [b.item() if b.size == 1 else tuple(b) if is_tuple else b for b in pair]
+    return [b.reshape(()) if b.size == 1 else tuple(b) if is_tuple else b for b in pair]
 
 
 def _is_list_of_ranges(bounds: Any, count: int) -> bool:
+    def is_end(end: Any) -> bool:
+        return end is None or isinstance(end, numbers.Real) or getattr(end, "shape", None) == ()
+
     def is_range(item: Any) -> bool:
-        is_pair = isinstance(item, tuple | list) and len(item) == 2
-        return is_pair and all(end is None or isinstance(end, numbers.Real) for end in item)
+        # Two arrays of two are (lower, upper).
+        is_row = getattr(item, "shape", None) == (2,) and len(bounds) != 2
+        return (
+            is_row or (isinstance(item, tuple | list) and len(item) == 2 and all(map(is_end, item)))
+        )
 
     bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
-    return isinstance(bounds, tuple | list) and len(bounds) == count and all(map(is_range, bounds))
+    fits = isinstance(bounds, tuple | list) and len(bounds) in (1, count)
+    return fits and all(map(is_range, bounds))
 
 
-def _filled(lows: Any, highs: Any) -> tuple[np.ndarray, np.ndarray]:
-    lower = np.array([-np.inf if low is None else low for low in lows], float)
-    return lower, np.array([np.inf if high is None else high for high in highs], float)
+def _filled(lows: Any, highs: Any) -> tuple[Any, Any]:
+    array: Any = jnp.array if tracing.is_traced(lows, highs) else np.array
+    lower = array([-np.inf if low is None else low for low in lows], float)
+    return lower, array([np.inf if high is None else high for high in highs], float)
 
 
 def _choose_reading(bounds: Any, scipys: tuple, is_tuple: bool, warn: bool) -> tuple:
@@ -73,10 +86,10 @@ def _choose_reading(bounds: Any, scipys: tuple, is_tuple: bool, warn: bool) -> t
     if not np.all(ours[0] <= ours[1]):
         return scipys
     # Pairs that are pytrees like x0 mean (lower, upper). Any others can only come from SciPy.
-    like_x0 = all(map(vectors.is_number_list, bounds)) or is_tuple
+    like_x0 = all(type(b) is list and None not in b for b in bounds) or is_tuple
     taken, other = (ours, scipys) if like_x0 else (scipys, ours)
     widths = 1 * (scipys[0] < scipys[1]) - (scipys[0] > scipys[1])
-    plausible = widths.min() > 0 if like_x0 else widths.sum() > 0
+    plausible = widths.sum() > 0
     if not plausible or np.array_equal(ours, scipys):
         return ours
     if warn:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._inputs import vectors
-from tbb_jax._jax import staging, tracing, tree
+from tbb_jax._jax import fusion, staging, tracing, tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
 
@@ -34,6 +34,17 @@ class Part:
 
     def __call__(self, x: Tree) -> Any:
         return self.function(x)[self.index]
+
+
+@pytree
+class Stored:
+    """x -> (f, ∇f). XLA would copy a stencil's gradient into each sum, at ten times the cost."""
+
+    evaluate: tracing.Hoisted
+
+    def __call__(self, x: Tree) -> tuple[jax.Array, Tree]:
+        value, grad = self.evaluate(x)
+        return value, fusion.stored(grad)
 
 
 def trace(fun: Callable[[Tree], Any], x: Tree, has_aux: bool, value_and_grad: bool) -> Objective:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tbb_jax._inputs import ties
 from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.roles import Role, roles
 from tbb_jax._jax.tree import Tree
@@ -58,6 +59,8 @@ def split(x0: Tree) -> tuple[Tree, Tree]:
     """
     if isinstance(x0, jax.Array) and getattr(x0.dtype, "kind", "") == "f":
         return x0, None
+    if ties.has_any(x0):
+        return ties.split(x0)
     x0 = _lists_as_arrays(x0)
     leaves, structure = jax.tree.flatten(x0)
     _check_some("x0", leaves, x0)
@@ -87,7 +90,7 @@ def _lists_as_arrays(x0: Tree) -> Tree:
 
 def _as_variable(leaf: Any, role: Role) -> Any:
     if (
-        role is Role.FIXED
+        role is Role.BUFFER
         or role.is_static(leaf)
         or not staging.is_numeric(array := as_array(leaf))
     ):
@@ -108,6 +111,8 @@ def _as_variable(leaf: Any, role: Role) -> Any:
 def merge(variables: Tree, carried: Tree) -> Tree:
     if carried is None:
         return variables
+    if isinstance(carried, ties.Graph):
+        return carried.merge(variables)
     return jax.tree.map(
         lambda a, b: b if a is None else a, variables, carried, is_leaf=lambda node: node is None
     )

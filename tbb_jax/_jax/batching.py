@@ -6,11 +6,13 @@ every small operation is launched once for each lane.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import NamedSharding, reshard
+from jax.sharding import PartitionSpec as P
 
 from tbb_jax._jax import tracing
 
@@ -28,41 +30,71 @@ _MOST_SHARING_LANES = 256
 _FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
 
-def call_with_rule(loop: tracing.Hoisted, chunk_size: int | None) -> Tree:
+def call_with_rule(loop: tracing.Hoisted, chunk_size: int | str | None) -> Tree:
     """`loop()`, which under `vmap` runs `chunk_size` lanes at a time, or as many as suit."""
-    # Lanes that communicate must meet, and a progress bar or a print speaks for the whole batch.
-    if loop.names_an_axis() or (loop.has_effects and chunk_size is None):
-        return loop()
-    leaves, structure = jax.tree.flatten(loop)
-
-    def call(*leaves: jax.Array) -> Tree:
-        return jax.tree.unflatten(structure, leaves)()
-
-    return _with_rule(call, chunk_size, _bytes(loop.constants))(*leaves) if leaves else loop()
+    # `checkify` cannot look into a rule, so it finds the loop here. Otherwise this is dead code.
+    plain, (leaves, structure) = loop(), jax.tree.flatten(loop)
+    if isinstance(chunk_size, str) or not leaves or not loop.has_independent_lanes():
+        return plain
+    ruled = _with_rule(lambda *leaves: structure.unflatten(leaves)(), chunk_size, loop.constant_bytes)
+    return ruled(*leaves)
 
 
-def _with_rule(
-    function: Callable[..., Tree], chunk_size: int | None, constant_bytes: int
-) -> Callable[..., Tree]:
+def _with_rule(function: Callable[..., Tree], *settings: Any) -> Callable[..., Tree]:
     ruled = jax.custom_batching.custom_vmap(function)
 
     @ruled.def_vmap
     def rule(lanes: int, batched: list[bool], *args: jax.Array) -> tuple[Tree, Tree]:
-        size = lanes
-        if all(isinstance(a.size, int) for a in args) and lanes and not tracing.is_sharded(args):
-            own = _bytes([a for a, flag in zip(args, batched, strict=True) if flag])
-            size = chunk_size or _choose(lanes, own // lanes, _bytes(args) - own + constant_bytes)
-        mapped = functools.partial(_in_chunks, function, lanes, size, batched)
         # With the rule again, for a further `vmap` around this one.
-        outputs = _with_rule(mapped, chunk_size, constant_bytes)(*args)
+        outputs = _with_rule(_Batch(function, batched, *settings).run, *settings)(*args)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return ruled
 
 
-def _choose(lanes: int, own_bytes: int, shared_bytes: int) -> int:
-    if jax.default_backend() != "cpu":
-        return lanes
+class _Batch(NamedTuple):
+    function: Callable[..., Tree]
+    batched: list[bool]
+    chunk_size: int | None
+    constant_bytes: int
+
+    def together(self, *args: jax.Array) -> Tree:
+        return jax.vmap(self.function, [0 if flag else None for flag in self.batched])(*args)
+
+    def run(self, *args: jax.Array) -> Tree:
+        """Where only the lanes are split over a mesh, each device runs its own to the end."""
+        if not tracing.is_sharded(args):
+            return self.on_device(*args)
+        both = [(jax.typeof(a).sharding, flag) for a, flag in zip(args, self.batched, strict=True)]
+        split = {(s.mesh, s.spec[0]) for s, flag in both if flag and s.spec[0]}
+        if len(split) != 1 or any(any(s.spec[flag:]) for s, flag in both):
+            return self.together(*args)
+        ((mesh, axis),) = split
+
+        def local(*args: jax.Array) -> Tree:
+            manual = NamedSharding(jax.sharding.get_abstract_mesh(), P())
+            with jax.sharding.use_abstract_mesh(mesh):  # The loop was traced for this one.
+                outputs = self.on_device(*reshard(args, NamedSharding(mesh, P())))
+            return reshard(outputs, manual)
+
+        specs = tuple(P(axis) if flag else P() for flag in self.batched)
+        mapped = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=P(axis), check_vma=False)
+        return mapped(*reshard(args, tuple(NamedSharding(mesh, spec) for spec in specs)))
+
+    def on_device(self, *args: jax.Array) -> Tree:
+        own = [a for a, flag in zip(args, self.batched, strict=True) if flag]
+        if not all(isinstance(a.size, int) for a in args) or not (lanes := len(own[0])):
+            return self.together(*args)
+        shared_bytes = _bytes(args) - _bytes(own) + self.constant_bytes
+        if (size := self.chunk_size or _choose(_bytes(own) // lanes, shared_bytes)) >= lanes:
+            return self.together(*args)
+        chunked = functools.partial(_in_chunks, self, lanes, size)
+        if self.chunk_size:
+            return chunked(*args)
+        return lax.platform_dependent(*args, cpu=chunked, default=self.together)
+
+
+def _choose(own_bytes: int, shared_bytes: int) -> int:
     if shared_bytes >= max(_LARGE_SHARED_BYTES, 4 * own_bytes):
         return _MOST_SHARING_LANES
     return 1 if _FUSES_LOOPS else min(max(_CHUNK_BYTES // max(own_bytes, 1), 1), _MOST_LANES)
@@ -72,12 +104,7 @@ def _bytes(arrays: Sequence[Any]) -> int:
     return sum(array.size * array.dtype.itemsize for array in arrays)
 
 
-def _in_chunks(
-    function: Callable[..., Tree], lanes: int, size: int, batched: list[bool], *args: jax.Array
-) -> Tree:
-    together = jax.vmap(function, [0 if flag else None for flag in batched])
-    if size is lanes or size >= lanes:
-        return together(*args)
+def _in_chunks(batch: _Batch, lanes: int, size: int, *args: jax.Array) -> Tree:
     chunks = -(-lanes // size)
     size = -(-lanes // chunks)
 
@@ -85,10 +112,11 @@ def _in_chunks(
     def chunk(start: jax.Array) -> Tree:
         take = lax.dynamic_index_in_dim if size == 1 else lax.dynamic_slice_in_dim
         extent: Any = (0, False) if size == 1 else (size,)
-        parts = [
-            take(a, start, *extent) if flag else a for a, flag in zip(args, batched, strict=True)
-        ]
-        return jax.tree.map(lambda a: a[None], function(*parts)) if size == 1 else together(*parts)
+        both = zip(args, batch.batched, strict=True)
+        parts = [take(a, start, *extent) if flag else a for a, flag in both]
+        if size > 1:
+            return batch.together(*parts)
+        return jax.tree.map(lambda a: a[None], batch.function(*parts))
 
     def store(index: jax.Array, outputs: Tree) -> Tree:
         # The last chunk overlaps the one before it, so all have one shape and compile once.

@@ -1,20 +1,38 @@
 """Telling whether a Python object has changed, without keeping it alive."""
 
 import collections
+import contextlib
+import enum
 import functools
 import hashlib
+import inspect
 import types
 import weakref
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 _VALUES = (type(None), bool, int, str, bytes)
+_SEQUENCES = (list, tuple, set, frozenset, bytearray, collections.deque)
+# These keep nothing that `_parts` cannot read.
+_OPEN = (
+    object,
+    dict,
+    collections.OrderedDict,
+    functools.partial,
+    types.SimpleNamespace,
+    *_SEQUENCES,
+)
 # What a function closes over is read once, as under `jax.jit`.
-_OPAQUE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type, jax.Array)
-_OPAQUE_PACKAGES = {"jax", "jaxlib", "logging", "ctypes", "enum"}
+_FIXED = (
+    types.FunctionType,
+    types.BuiltinFunctionType,
+    types.ModuleType,
+    type,
+    np.ufunc,
+    enum.Enum,
+)
 
 
 class Same:
@@ -37,19 +55,23 @@ def identity(target: Any) -> Any:
         return type(target), target
     if isinstance(target, types.MethodType):
         return identity(target.__func__), identity(target.__self__)
-    if type(target).__hash__ not in (None, object.__hash__):
-        return fingerprint(target)  # Its class says that equal copies may stand in for it.
-    try:
-        return Same(target)
-    except TypeError:
-        return type(target)
+    # Its class may say that equal copies can stand in for it. But then nothing would free its data.
+    with contextlib.suppress(LookupError, RecursionError):
+        seen: dict = {}
+        if _is_value(target) and (key := _fingerprint(target, seen)):
+            return (
+                _weakly(target)
+                if any(isinstance(o, np.ndarray | jax.Array) for _, o in seen.values())
+                else key
+            )
+    return _weakly(target)
 
 
 def fingerprint(target: Any) -> Any:
-    """Equal for two objects if all that can be reached through their attributes is."""
+    """Equal for two objects only if all that can be reached through their attributes surely is."""
     try:
         return _fingerprint(target, {})
-    except RecursionError:
+    except (LookupError, RecursionError):
         return object()
 
 
@@ -59,45 +81,46 @@ def _fingerprint(target: Any, seen: dict[int, tuple[int, Any]]) -> Any:
         return kind, target
     if isinstance(target, float | complex | np.generic):
         return kind, repr(target)  # NaN does not equal itself.
-    if isinstance(target, _OPAQUE) or kind.__module__.partition(".")[0] in _OPAQUE_PACKAGES:
-        return _whole(target)
     if id(target) in seen:
         return seen[id(target)][0]
     seen[id(target)] = len(seen), target
-    if isinstance(target, np.ndarray) and not target.dtype.hasobject:
+    if isinstance(target, (*_FIXED, jax.Array)) or kind.__module__.startswith(
+        ("jaxlib", "logging")
+    ):
+        return _weakly(target, target)
+    if kind is np.ndarray and not target.dtype.hasobject:
         digest = hashlib.sha1(target.tobytes(), usedforsecurity=False).digest()
         return target.shape, target.dtype, digest
-    parts = _parts(target)
-    return _whole(target) if parts is None else (kind, *(_fingerprint(p, seen) for p in parts))
+    if (parts := _parts(target)) is not None:
+        return kind, *(_fingerprint(part, seen) for part in parts)
+    if _is_value(target):
+        return target
+    raise LookupError("it keeps state that cannot be read")
 
 
 def _parts(target: Any) -> list | None:
+    """All that it holds, read without running any code of the user's."""
+    kind = type(target)
     if isinstance(target, types.MethodType):
         return [target.__func__, target.__self__]
-    if isinstance(target, np.ndarray):
-        return [target.tolist()]
-    if hasattr(type(target), "__array__"):  # Such as a data frame.
-        return [np.asarray(target), getattr(target, "columns", None)]
-    parts = None
+    makers = (vars(base).get("__new__") for base in kind.__mro__ if base not in _OPEN)
+    has_attributes = kind.__dictoffset__ != 0 or hasattr(kind, "__slots__")
+    if any(map(inspect.isbuiltin, makers)) or not (has_attributes or isinstance(target, _OPEN[1:])):
+        return None
+    parts = [object.__getstate__(target) if has_attributes else None]  # The dictionary and slots.
     if isinstance(target, functools.partial):
-        parts = [target.func, target.args, target.keywords]
-    elif isinstance(target, Mapping):
-        parts = [part for item in target.items() for part in item]
-    elif isinstance(target, list | tuple | set | frozenset | bytearray | collections.deque):
-        parts = list(target)
-    # This holds both the instance's dictionary and its slots.
-    state = object.__getstate__(target) if _has_attributes(type(target)) else None
-    return parts if state is None else [*(parts or ()), state]
+        return [*parts, target.func, target.args, target.keywords]
+    if isinstance(target, dict):
+        return [*parts, *target.items()]
+    return [*parts, *target] if isinstance(target, _SEQUENCES) else parts
 
 
-def _has_attributes(kind: type) -> bool:
-    return kind.__dictoffset__ != 0 or hasattr(kind, "__slots__")
+def _is_value(target: Any) -> bool:
+    return type(target).__hash__ not in (None, object.__hash__)
 
 
-def _whole(target: Any) -> Any:
-    if type(target).__hash__ not in (None, object.__hash__) and not isinstance(target, jax.Array):
-        return target
+def _weakly(target: Any, otherwise: Any = None) -> Any:
     try:
         return Same(target)
     except TypeError:
-        return target if type(target).__hash__ is not None else object()
+        return type(target) if otherwise is None else otherwise

@@ -1,23 +1,24 @@
-"""What a number in a user's pytree is for, judged by the container that holds it."""
+"""What a number in a user's pytree is for. A float speaks for itself, but an integer may not."""
 
 import enum
 import functools
-import inspect
 import re
 import sys
+import typing
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 
 _BUILT_IN = {tuple, list, dict, type(None)}
+_CONTAINERS = {"none", "nonetype", "optional", "tuple", "list", "sequence", "dict", "str", "typing"}
 
 
 class Role(enum.Enum):
     PLAIN = enum.auto()  # Every number is data, or a variable.
     MODULE = enum.auto()  # Floats are, but integers are sizes and indices.
     LAYER = enum.auto()  # In Equinox's own layers, Python's floats are settings too.
-    FIXED = enum.auto()  # A field declared as `int`, or NNX state that is no `Param`.
+    BUFFER = enum.auto()  # NNX holds it, and not as a `Param`.
 
     def is_static(self, leaf: Any) -> bool:
         """Whether this Python number must stay known while tracing."""
@@ -28,35 +29,39 @@ class Role(enum.Enum):
 
 def roles(tree: Any, role: Role = Role.PLAIN) -> Iterator[Role]:
     """The role of each of `jax.tree.leaves(tree)`."""
+    nnx = sys.modules.get("flax.nnx")
     for node in jax.tree.leaves(tree, is_leaf=lambda node: type(node) not in _BUILT_IN):
         if jax.tree_util.all_leaves([node]):
             yield role
-        elif _is_nnx_state(node):
-            yield from [Role.FIXED] * len(jax.tree.leaves(node))
+        elif nnx and isinstance(node, nnx.Variable):
+            is_param = isinstance(node, nnx.Param)
+            yield from [Role.MODULE if is_param else Role.BUFFER] * len(jax.tree.leaves(node))
         else:
+            is_buffer = role is Role.BUFFER or (nnx and isinstance(node, nnx.Module))
             children = jax.tree.leaves_with_path(node, is_leaf=lambda c, root=node: c is not root)
             for (key,), child in children:
-                name = getattr(key, "name", None)
-                yield from roles(child, _role_of_field(type(node), name) or role)  # type: ignore[arg-type]
-
-
-def _is_nnx_state(node: Any) -> bool:
-    nnx = sys.modules.get("flax.nnx")
-    return nnx is not None and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
+                own = _role_of_field(type(node), getattr(key, "name", None))  # type: ignore[arg-type]
+                yield from roles(child, Role.BUFFER if is_buffer else own or role)
 
 
 @functools.lru_cache(maxsize=1024)
 def _role_of_field(cls: type, name: str | None) -> Role | None:
     if cls.__module__.startswith("equinox.nn"):
         return Role.LAYER
-    declared = str(
-        next((a[name] for a in map(inspect.get_annotations, cls.__mro__) if name in a), "")
-    )
-    if re.search("float|complex", declared, re.IGNORECASE):
+    fields = (vars(base).get("__annotations__", {}) for base in cls.__mro__)
+    declared = _type_names(next((field[name] for field in fields if name in field), ""))
+    if declared & {"float", "complex"}:
         return Role.PLAIN
-    if re.search(r"\bint\b", declared):
-        return Role.FIXED
+    if declared - _CONTAINERS == {"int"}:
+        return Role.MODULE
     if issubclass(cls, Mapping | tuple | list | functools.partial):
         return None
     is_module = any("__call__" in vars(base) or base.__name__ == "Module" for base in cls.__mro__)
     return Role.MODULE if is_module else None
+
+
+def _type_names(annotation: Any) -> set[str]:
+    if parts := typing.get_args(annotation):
+        return set().union(*map(_type_names, parts))
+    name = getattr(annotation, "__name__", getattr(annotation, "__forward_arg__", annotation))
+    return set(re.findall(r"\w+", name.lower())) if isinstance(name, str) else set()

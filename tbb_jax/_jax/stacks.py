@@ -20,10 +20,12 @@ def repeat(vector: Tree, count: int) -> Tree:
 
 
 def take(stack: Tree, index: jax.Array) -> Tree:
-    return jax.tree.map(
-        lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False),
-        stack,
-    )
+    def member(leaf: jax.Array) -> jax.Array:
+        if not jax.typeof(leaf).sharding.mesh.empty:
+            leaf = jnp.where(index < 0, leaf, leaf)  # Lanes on a mesh cannot index one shared array.
+        return lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(member, stack)
 
 
 def put(stack: Tree, index: jax.Array, vector: Tree) -> Tree:

@@ -6,7 +6,6 @@ that lie on no mesh.
 """
 
 import functools
-import operator
 from collections.abc import Callable
 
 import jax
@@ -27,54 +26,55 @@ def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Ar
     The paper's runs follow every rounding error, so `reproducible` keeps the order of additions in
     which they were measured. It takes up to three more kernels for each array.
     """
-    if len(arrays) == 1 and not reproducible and _is_awkward(arrays[0]):
-        return [_sum_by_halves(arrays[0].ravel())]
-    if len(arrays) == 1 or not _can_join(*arrays):
-        return [array.sum() for array in arrays]
+    if _can_join(*arrays) and (arrays[1:] or (not reproducible and arrays[0].size in _AWKWARD)):
+        return _sum_for_platform(arrays, reproducible)
+    return list(map(jnp.sum, arrays))
+
+
+def _sum_jointly(arrays: list[jax.Array], reproducible: bool) -> list[jax.Array]:
+    if len(arrays) == 1:
+        half = arrays[0].size // 2
+        *halves, odd = jnp.split(arrays[0].ravel(), [half, 2 * half])
+        return [lax.add(*_sum_jointly(halves, False)) + odd.sum()]
     flat, size = [array.ravel() for array in arrays], arrays[0].size
     if size <= _SHORT:
-        return sum_along(flat, axis=0)
+        return _joint(flat, 0)
     whole = size - size % _ROWS
-    columns = sum_along([array[:whole].reshape(_ROWS, -1) for array in flat], axis=0)
+    columns = _joint([array[:whole].reshape(_ROWS, -1) for array in flat], 0)
     if reproducible:
         return [a.sum() + array[whole:].sum() for a, array in zip(columns, flat, strict=True)]
-    totals = sum_along(columns, axis=0) if whole <= _LONG else sum_each(columns)
+    totals = _joint(columns, 0) if whole <= _LONG else _sum_jointly(columns, False)
     if whole == size:
         return totals
-    return list(map(operator.add, totals, sum_along([array[whole:] for array in flat], axis=0)))
+    return list(map(lax.add, totals, _joint([array[whole:] for array in flat], 0)))
 
 
 def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
     """The sums along a short axis of arrays of one shape."""
-    if not _can_join(*arrays):
-        return [array.sum(axis) for array in arrays]
-    return _joint(lax.add, arrays, axis)
+    return _joint(arrays, axis) if _can_join(*arrays) else [array.sum(axis) for array in arrays]
 
 
 def largest(array: jax.Array) -> jax.Array:
     """The greatest absolute value, or 0 if there is none."""
-    if jnp.iscomplexobj(array) or not _is_awkward(array):
+    if jnp.iscomplexobj(array) or not (_can_join(array) and array.size in _AWKWARD):
         return jnp.abs(array).max(initial=0)
-    return lax.max(*_joint(lax.max, [array.ravel(), -array.ravel()], 0))
+    return lax.max(*_joint([array.ravel(), -array.ravel()], 0, lax.max))
 
 
-def _sum_by_halves(flat: jax.Array) -> jax.Array:
-    half = flat.size // 2
-    *halves, odd = jnp.split(flat, [half, 2 * half])
-    return lax.add(*sum_each(halves)) + odd.sum()
+@functools.partial(jax.jit, static_argnums=1)  # Otherwise each eager call would compile.
+def _sum_for_platform(arrays: list[jax.Array], reproducible: bool) -> list[jax.Array]:
+    cpu = functools.partial(_sum_jointly, reproducible=reproducible)
+    return lax.platform_dependent(
+        arrays, cpu=cpu, default=lambda arrays: list(map(jnp.sum, arrays))
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))  # Otherwise each eager call would compile.
-def _joint(combine: Callable, arrays: list[jax.Array], axis: int) -> list[jax.Array]:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _joint(arrays: list[jax.Array], axis: int, combine: Callable = lax.add) -> list[jax.Array]:
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
     return lax.reduce(arrays, zeros, lambda a, b: list(map(combine, a, b)), (axis,))
 
 
-def _is_awkward(array: jax.Array) -> bool:
-    return _can_join(array) and array.size in _AWKWARD
-
-
 def _can_join(*arrays: jax.Array) -> bool:
     known_size = isinstance(arrays[0].size, int)  # Under `jax.export` it may be a symbol.
-    whole = all(jax.typeof(array).sharding.mesh.empty for array in arrays)
-    return known_size and whole and jax.default_backend() == "cpu"
+    return known_size and all(jax.typeof(array).sharding.mesh.empty for array in arrays)

@@ -1,13 +1,23 @@
 """Everything that looks inside JAX's tracing, and so everything that differs between versions."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+
+_OF_LAX = {
+    value.name
+    for value in (*vars(lax).values(), *vars(lax.linalg).values())
+    if isinstance(value, Primitive) and not value.name.startswith("rng_")
+}
+_STRUCTURAL = re.compile(
+    r"p?jit|closed_call|checkpoint|remat2?|custom_[jv][vj]p_call|add_any|stop_gradient|pvary|"
+    r"platform_index|optimization_barrier|reshard|(un)?stack|split|tile|threefry2x32|bc(oo|sr)_\w+"
+)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -17,7 +27,6 @@ def is_traced(*trees: Any) -> bool:
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Program:
     jaxpr: Any  # With None for each traced constant.
-    equations: list
     structure: Any
 
 
@@ -36,71 +45,43 @@ class Hoisted:
         return jax.tree.unflatten(self.program.structure, outputs)
 
     @property
-    def constants(self) -> list:
-        """The types of the known arrays that it closed over."""
-        return [jax.typeof(const) for const in self.program.jaxpr.consts if const is not None]
-
-    @property
-    def has_effects(self) -> bool:
-        return bool(self.program.jaxpr.effects)
+    def constant_bytes(self) -> int:
+        """The size of the known arrays that it closed over."""
+        kinds = (jax.typeof(const) for const in self.program.jaxpr.consts if const is not None)
+        return sum(kind.size * kind.dtype.itemsize for kind in kinds)
 
     @property
     def varying_axes(self) -> frozenset:
         """The axes of an enclosing `shard_map` along which some output varies."""
         return frozenset().union(*map(_varying, self.program.jaxpr.out_avals))
 
-    def after_shared(self, names: Collection[str], then: Callable[[Any], Any]) -> "Hoisted":
-        """With `then` after each of these unary primitives whose result has several readers.
-
-        Those inside a loop or a call, or on a mesh, are left as they are.
-        """
-        readers = _count_readers(self.program.equations, self.program.jaxpr.jaxpr.outvars)
-
-        def rewrite(old: Any) -> Any:
-            if old.primitive.name not in names or readers[id(old.outvars[0])] < 2:
-                return old
-            if not (kind := old.invars[0].aval).sharding.mesh.empty:
-                return old
-            both = jax.jit(lambda x: then(old.primitive.bind(x, **old.params)))
-            new, *more = jax.make_jaxpr(both)(kind).eqns  # One call, unless `jit` is disabled.
-            return old if more else new.replace(invars=old.invars, outvars=old.outvars)
-
-        closed, equations = self.program.jaxpr, list(map(rewrite, self.program.equations))
-        closed = closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
-        return Hoisted(self.tracers, _Program(closed, equations, self.program.structure))
-
     def has_custom_vjp(self) -> bool:
-        return any(e.primitive.name.startswith("custom_vjp") for e in self._equations())
+        names = ((e.primitive.name, *map(type, e.params.values())) for e in self._equations())
+        return any(re.search("custom_vjp|CustomVJP", str(name)) for name in names)
 
-    def names_an_axis(self) -> bool:
-        """Whether it holds a collective such as `psum`, over an axis that it does not know."""
-        axes = (
-            e.params.get("axes", e.params.get("axis_name", ()))
-            for e in self._equations()
-            if e.primitive.name != "pvary"
-        )
-        return any(not isinstance(axis, int) for axis in jax.tree.leaves(list(axes)))
+    def has_independent_lanes(self) -> bool:
+        """Whether under `vmap` each lane surely does what it would do alone, and nothing else."""
+        return not self.program.jaxpr.effects and all(map(_ignores_lanes, self._equations()))
 
     def _equations(self) -> Iterator[Any]:
-        pending = list(self.program.equations)
+        pending = list(self.program.jaxpr.eqns)
         while pending:
             yield (equation := pending.pop())
             for value in equation.params.values():
-                for inner in value if isinstance(value, tuple) else (value,):
-                    if isinstance(inner, Jaxpr | ClosedJaxpr):
-                        pending += inner.eqns
+                inner = jax.tree.leaves(value if isinstance(value, tuple) else [value])
+                pending += (e for j in inner if isinstance(j, Jaxpr | ClosedJaxpr) for e in j.eqns)
 
 
-def _count_readers(equations: list, outputs: list) -> Counter[int]:
-    """By the `id` of each variable, along how many paths it reaches an output or a new shape."""
-    readers = Counter(map(id, outputs))
-    for equation in reversed(equations):
-        for source in {id(var): var for var in equation.invars}.values():
-            for target in equation.outvars:
-                paths = readers[id(target)]
-                same = getattr(source.aval, "shape", None) == getattr(target.aval, "shape", None)
-                readers[id(source)] += min(paths, 2 if same else 1)
-    return readers
+def _ignores_lanes(equation: Any) -> bool:
+    name, params = equation.primitive.name, equation.params
+    if name == "custom_vmap_call":
+        return params["rule"].__module__.startswith("tbb_jax.")
+    if name.startswith("random_"):  # Other kinds of key draw a whole batch from its first.
+        dtypes = {str(var.aval.dtype) for var in (*equation.invars, *equation.outvars)}
+        return all(dtype == "key<fry>" for dtype in dtypes if dtype.startswith("key"))
+    axes = jax.tree.leaves(params.get("axes", params.get("axis_name", ())))
+    is_local = name == "pvary" or all(isinstance(axis, int) for axis in axes)
+    return is_local and (name in _OF_LAX or bool(_STRUCTURAL.fullmatch(name)))
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
@@ -110,7 +91,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     known = [None if is_traced(const) else const for const in traced.consts]
-    program = _Program(traced.replace(consts=known), traced.eqns, jax.tree.structure(shapes))
+    program = _Program(traced.replace(consts=known), jax.tree.structure(shapes))
     return Hoisted([const if is_traced(const) else None for const in traced.consts], program)
 
 

@@ -21,7 +21,7 @@ class Budget:
     lenient: bool = static()  # Whether `tol` was left out, so that the precision may set it.
     history_length: int | None = static()
     progress: bool = static()
-    chunk_size: int | None = static()
+    chunk_size: int | str | None = static()
 
     def threshold(self, first_norm: jax.Array) -> jax.Array:
         tol, atol = (jnp.asarray(value, first_norm.dtype) for value in (self.tol, self.atol))
@@ -40,7 +40,7 @@ def budget(
     max_steps: Any,
     history: bool,
     progress: bool,
-    chunk_size: int | None,
+    chunk_size: int | str | None,
 ) -> Budget:
     """Check a user's arguments and bundle them."""
     if history or type(max_steps) is int or not is_traced(max_steps):
@@ -53,5 +53,11 @@ def budget(
         lenient=tol is None,
         history_length=max_steps + 1 if history else None,
         progress=bool(progress),
-        chunk_size=None if chunk_size is None else checks.integer("chunk_size", chunk_size, 1),
+        chunk_size=_chunk_size(chunk_size),
     )
+
+
+def _chunk_size(value: Any) -> int | str | None:
+    if isinstance(value, str):
+        return checks.choice("chunk_size", value, ["off"])
+    return None if value is None else checks.integer("chunk_size", value, least=1)

@@ -45,7 +45,7 @@ def minimize(
     projection: Callable[[Tree], Tree] | None = None,
     preconditioner: Callable[[Tree], Tree] | None = None,
     penalty: AnyPenalty | None = None,
-    chunk_size: int | None = None,
+    chunk_size: int | str | None = None,
 ) -> Result:
     """Minimise a smooth function with harmonic steps and a nonmonotone search (Algorithm 2).
 
@@ -91,7 +91,8 @@ def minimize(
         projection: `x -> P(x)` onto a closed convex set, such as those in `optax.projections`.
         preconditioner: A fixed symmetric positive definite map `g -> M⁻¹g`.
         penalty: One of `tbb_jax.penalties`, to minimise f + h.
-        chunk_size: How many lanes of an enclosing `vmap` run together. None chooses.
+        chunk_size: How many lanes of an enclosing `vmap` run together. None chooses, and "off"
+            leaves the batch to plain `vmap`.
 
     The paper's settings are `initial_stepsize=1.0, uphill="raydan"`.
 

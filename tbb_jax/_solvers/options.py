@@ -22,7 +22,7 @@ from tbb_jax._geometry.proximal import Proximal
 from tbb_jax._geometry.sets import Box, Convex
 from tbb_jax._inputs import bounds, matrices, objective, vectors
 from tbb_jax._inputs.objective import Objective, Part
-from tbb_jax._jax import fusion, staging, tracing, tree
+from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops.budget import Budget, budget
@@ -202,7 +202,7 @@ def trace(
     if options.is_bare(x):
         limits = dataclasses.replace(limits, lenient=False)
     control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
-    evaluate = traced.evaluate if options.is_exact(x) else fusion.without_repeats(traced.evaluate)
+    evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
     method = Method(evaluate, geometry, control, options.search, options.memory, limits, xtol)
     return Traced(x, method, traced)
 

@@ -42,7 +42,7 @@ def solve_quadratic(
     preconditioner: Callable[[Tree], Tree] | str | None = None,
     history: bool = False,
     progress: bool = False,
-    chunk_size: int | None = None,
+    chunk_size: int | str | None = None,
 ) -> Result:
     """Solve A·x = b by minimising ½x·Ax − b·x with harmonic steps (Algorithm 1).
 
@@ -65,7 +65,8 @@ def solve_quadratic(
             matrix "jacobi", which divides by the diagonal.
         history: Whether to record `result.history`.
         progress: Whether to show a progress bar.
-        chunk_size: How many lanes of an enclosing `vmap` run together. None chooses.
+        chunk_size: How many lanes of an enclosing `vmap` run together. None chooses, and "off"
+            leaves the batch to plain `vmap`.
 
     >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
     >>> result = solve_quadratic(A, jnp.array([4.0, 7.0]))

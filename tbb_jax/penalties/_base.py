@@ -83,15 +83,18 @@ def _as_node(function: Any) -> Any:
     return jax.tree_util.Partial(function) if is_bare else function
 
 
-def as_weight(name: str, weight: Any) -> Tree:
+def as_weight(name: str, weight: Any, may_be_infinite: bool = False) -> Tree:
     if weight is None:
         raise TypeError(f"{name} must be a number or a pytree like x0, got None")
     weight = vectors.as_arrays(name, weight)
     for leaf in jax.tree.leaves(weight):
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{name} must be real, got {leaf!r}")
-        if vectors.is_known(leaf) and not np.all((np.asarray(leaf) >= 0) & np.isfinite(leaf)):
-            raise ValueError(f"{name} must be finite and not negative, got {leaf}")
+        if not vectors.is_known(leaf):
+            continue
+        if not np.all((np.asarray(leaf) >= 0) & (np.isfinite(leaf) | may_be_infinite)):
+            remark = ", or infinite to hold an entry at zero" if may_be_infinite else ""
+            raise ValueError(f"{name} must be finite and not negative{remark}, got {leaf}")
     return weight
 
 

@@ -21,14 +21,14 @@ class ElasticNet(AnyPenalty):
 
     def value(self, x: Tree) -> jax.Array:
         def term(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
-            return a * jnp.abs(x) + b / 2 * (x * x.conj()).real
+            return _unless_zero(x, a) * jnp.abs(x) + b / 2 * (x * x.conj()).real
 
         return total(self._map(term, x), x)
 
     def prox(self, x: Tree, stepsize: Any) -> Tree:
         def shrink(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
             step = jnp.asarray(stepsize, a.dtype)
-            return times(1 / (1 + step * b), _soft_threshold(x, step * a))
+            return times(1 / (1 + step * b), _soft_threshold(x, a, step))
 
         return tree.cast_like(self._map(shrink, x), x)
 
@@ -39,7 +39,7 @@ class ElasticNet(AnyPenalty):
     @property
     def least_subgradient(self) -> Callable[[Tree, Tree], Tree]:
         def least(a: jax.Array, b: jax.Array, x: jax.Array, g: jax.Array) -> jax.Array:
-            smooth = g + times(a, jnp.sign(x)) + times(b, x)
+            smooth = g + times(_unless_zero(x, a), jnp.sign(x)) + times(b, x)
             return jnp.where(x == 0, _soft_threshold(g, a), smooth)
 
         return lambda x, grad: self._map(least, x, grad)
@@ -51,8 +51,14 @@ class ElasticNet(AnyPenalty):
         return jax.tree.map(function, *self.weights(x), *tree.widen((x, *more)))
 
 
-def _soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:
-    zeroed = (jnp.abs(x) <= threshold) & (threshold > 0)
+def _unless_zero(x: jax.Array, weight: jax.Array) -> jax.Array:
+    """An infinite weight costs nothing at zero."""
+    return jnp.where((x == 0) & (weight == jnp.inf), 0, weight)
+
+
+def _soft_threshold(x: jax.Array, weight: jax.Array, step: Any = 1) -> jax.Array:
+    threshold = step * jnp.where(weight == jnp.inf, 0, weight)
+    zeroed = (jnp.abs(x) <= threshold) & (threshold > 0) | (weight == jnp.inf)
     if not jnp.iscomplexobj(x):
         return jnp.where(zeroed, 0, x - threshold * jnp.sign(x))
     size = jnp.abs(jnp.where(zeroed | (x == 0), 1, x))
@@ -62,10 +68,12 @@ def _soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:
 def l1(weight: Any) -> AnyPenalty:
     """Σ weight·|xᵢ|, the penalty of the lasso. For complex x, |xᵢ| is the modulus.
 
+    An infinite weight holds its entry at zero.
+
     >>> print(l1(2.0).prox(jnp.array([-3.0, 0.5]), 0.5), l1(2.0).value(jnp.array([-3.0, 0.5])))
     [-2.  0.] 7.0
     """
-    return ElasticNet(as_weight("weight", weight), None)
+    return ElasticNet(as_weight("weight", weight, may_be_infinite=True), None)
 
 
 def elastic_net(l1: Any, l2: Any) -> AnyPenalty:
@@ -74,4 +82,4 @@ def elastic_net(l1: Any, l2: Any) -> AnyPenalty:
     >>> print(elastic_net(1.0, 3.0).prox(jnp.array([-3.0, 0.5]), 1.0))
     [-0.5  0. ]
     """
-    return ElasticNet(as_weight("l1", l1), as_weight("l2", l2))
+    return ElasticNet(as_weight("l1", l1, may_be_infinite=True), as_weight("l2", l2))

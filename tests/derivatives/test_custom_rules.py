@@ -131,3 +131,21 @@ def test_at_a_singular_hessian_x_moves_as_little_as_it_can(float64):
         return minimize(lambda x: (x[0] + t * x[1] - 1) ** 2, np.zeros(2)).x
 
     assert_allclose(jax.jacfwd(solved)(2.0), -solved(2.0)[1] * np.array([1, 2]) / 5, rtol=1e-6)
+
+
+def test_a_fit_of_an_ode_under_the_new_custom_vjp(float64):
+    if not hasattr(jax.config, "jax_custom_vjp3"):
+        pytest.skip("this JAX has one custom_vjp")
+
+    def rate(seen):
+        def loss(k):
+            return (odeint(lambda y, _, k: -k * y, 1.0, jnp.array([0.0, 1]), k)[1] - seen) ** 2
+
+        return minimize(loss, 1.0).x
+
+    before = jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", True)
+    try:
+        assert_allclose(jax.grad(rate)(0.5), -2, rtol=1e-4)
+    finally:
+        jax.config.update("jax_custom_vjp3", before)

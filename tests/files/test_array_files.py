@@ -75,6 +75,11 @@ VECTORS = {
     "spreadsheet": '\ufeffsep=;\n"b";;\r\n"6";;\r\n-7.5;;\r\n1000;;\r\n;;\r\n',
     "labels": "node,b\nleft,６\nmiddle,-7.5\nright,1000\n",
     "npy": saved(np.save, B),
+    "remark": "# Exported: 2015-04-20\n########\nnode,b\nleft,6\nmiddle,-7.5\nright,1000\n",
+    **{
+        layout: saved(scipy.sparse.save_npz, scipy.sparse.coo_array(np.array(B)).asformat(layout))
+        for layout in ("csr", "coo")
+    },
 }
 
 
@@ -92,6 +97,10 @@ REFUSED = {
     "line 1 has a value that is not a number": "6kg\n7\n",
     "line 2 has an empty cell": "6,\n,\n7,\n",
     "line 2 may be a title or a value": "b\nabout 6\n7\n",
+    "line 1 has an empty cell": '""\n6\n7\n',
+    "line 3 has an empty cell": "b\n6\n\n7\n",
+    "line 2 holds a NaN, a missing.*#NV": "6\n#NV\n7\n",
+    "line 3 holds a NaN, a missing.*####": "b\n6\n####\n7\n",
     "holds no numbers": "b\n",
     "too large for float64": "1e999\n",
     "nothing is unpickled": saved(np.save, np.array([1, None])),
@@ -138,3 +147,16 @@ def test_the_command_line_takes_them(float64, write, tmp_path):
     files = write(MATRICES["csr"], "A.npz"), "--rhs", write("b\n6\n7\n", "b.csv")
     assert main(["solve", *files, "--out", str(tmp_path / "x")]) == 0
     assert_allclose(read_vector(tmp_path / "x"), [1, 2], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("0\n6\n7\n", "Line 1 is likely the header"),
+        ("a,6\nb,7\nTotal,13\n", "Line 3 is likely a total"),
+    ],
+)
+def test_one_number_too_many_names_the_likely_line(write, capsys, content, cause):
+    assert main(["solve", write(MATRICES["csr"], "A.npz"), "--rhs", write(content)]) != 0
+    assert cause in capsys.readouterr().err
+    assert len(read_vector(write(content), 3)) == 3

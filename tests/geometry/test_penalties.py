@@ -253,3 +253,18 @@ WRONG = {
 def test_the_error_names_the_cause(message):
     with pytest.raises((TypeError, ValueError), match=message):
         WRONG[message]()
+
+
+@SLOW
+@pytest.mark.parametrize("pairs", [0, "auto"])
+def test_an_infinite_weight_holds_its_entry_at_zero(dtype, pairs):
+    def solve(point):
+        penalty = l1(np.array([1.0, np.inf, 0.0]))
+        result = minimize(distance, np.ones(3), (point,), penalty=penalty, pairs=pairs)
+        return result.x.sum() + result.value, result
+
+    derivative, result = jax.grad(solve, has_aux=True)(jnp.array([3.0, 5.0, -2.0]))
+    assert result.success
+    assert result.x[1] == 0
+    assert_allclose(result.x, [2, 0, -2], rtol=1e-5)
+    assert_allclose(derivative, [2, 5, 1], rtol=1e-4)

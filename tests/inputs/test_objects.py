@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import io
 import types
 import weakref
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -255,3 +257,108 @@ def test_a_method_may_branch_on_the_numbers_of_its_pytree():
             return (x - self.centre) ** 2 if self.centre > 0 else x**2
 
     assert_allclose(minimize(Settings(2.0).loss, 1.0).x, 2, rtol=1e-5)
+
+
+@SLOW
+def test_floats_are_variables_whatever_their_annotation_mentions():
+    class Params(NamedTuple):
+        table: dict[int, jax.Array]
+        either: jax.Array | int
+        quoted: "dict[int, undefined]"  # noqa: F821
+        shape: tuple[int, ...]
+        size: "int | None"
+
+    def loss(p):
+        leaves = jax.tree.leaves(p[:3])
+        return sum(jnp.sum((leaf - jnp.ones(p.shape)[: p.size]) ** 2) for leaf in leaves)
+
+    result = minimize(loss, Params({3: jnp.zeros(2)}, jnp.zeros(2), {0: np.zeros(2, int)}, (5,), 2))
+    assert_allclose(jax.tree.leaves(result.x[:3]), 1, rtol=1e-5)
+    assert result.x[3:] == ((5,), 2)
+
+
+@SLOW
+def test_nnx_says_what_is_a_parameter_and_what_is_tied():
+    nnx = pytest.importorskip("flax.nnx")
+
+    class Net(nnx.Module):
+        def __init__(self, tied):
+            self.a, self.buffer = nnx.Param(jnp.zeros(2)), jnp.ones(2)
+            self.b = self.a if tied else nnx.Param(jnp.zeros(2))
+
+    def loss(net):
+        return jnp.sum((net.a[...] - net.buffer) ** 2 + (net.b[...] - 3) ** 2)
+
+    free, tied = (minimize(loss, Net(tied)).x for tied in (False, True))
+    assert_allclose([free.a[...], free.b[...], free.buffer], [[1, 1], [3, 3], [1, 1]], rtol=1e-5)
+    assert tied.a is tied.b
+    assert_allclose([tied.a[...], tied.buffer], [[2, 2], [1, 1]], rtol=1e-5)
+    solver = Minimizer(loss, pairs=2)
+    stepped = jax.jit(solver.run)(solver.init(Net(True))).x
+    assert stepped.a is stepped.b
+    assert_allclose(stepped.a[...], 2, rtol=1e-5)
+    with pytest.raises(TypeError, match="tied NNX weights"):
+        minimize(loss, (Net(True), 1.0))
+
+
+@SLOW
+def test_a_change_to_a_pandas_index_is_seen():
+    pandas = pytest.importorskip("pandas")
+
+    class Labelled(Model):
+        def loss(self, x):
+            return (x - self.y["a"]) ** 2
+
+    model = Labelled(pandas.Series([1.0, 5.0], ["a", "b"]))
+    assert_allclose(minimize(model.loss, 0.0).x, 1, rtol=1e-5)
+    model.y.index = ["b", "a"]
+    assert_allclose(minimize(model.loss, 0.0).x, 5, rtol=1e-5)
+
+
+@SLOW
+def test_no_array_method_is_called_and_its_object_is_still_watched():
+    class Lazy(Data):
+        def __array__(self, *args, **keywords):
+            raise AssertionError("it was read")
+
+    lazy = Lazy(1.0)
+    for lazy.y in (1.0, 5.0):
+        assert_allclose(minimize(distance, 0.0, (lazy,)).x, lazy.y, rtol=1e-5)
+    model = Model(2.0)
+    model.dataset = pytest.importorskip("xarray").Dataset({"t": ("row", np.ones(3))})
+    assert_allclose(minimize(model.loss, 0.0).x, 2, rtol=1e-5)
+
+
+def test_fingerprints_look_into_partials_and_trust_what_they_can_read():
+    inner = Model(np.zeros(2))
+    outer = Data(
+        [Partial(distance, data := np.zeros(2)), Partial(inner.loss), jax.nn.relu, jnp.add]
+    )
+    outer.more = jax.jit(far), np.exp, np.dtype("f4"), range(3), scipy.sparse.eye_array(2).tocsr()
+    for change in (data, inner.y):
+        before = fingerprint(outer)
+        assert fingerprint(outer) == before
+        change.fill(1)
+        assert fingerprint(outer) != before
+    unreadable = Data(io.StringIO())
+    assert fingerprint(unreadable) != fingerprint(unreadable)
+
+
+@SLOW
+def test_frozen_dataclasses_share_a_compilation_unless_they_hold_data(compilations):
+    @dataclasses.dataclass(frozen=True)
+    class Frozen:
+        y: object
+
+    alive = []
+    for y in range(3):
+        data = Frozen(np.full(2, y, np.float32))
+        assert_allclose(minimize(distance, np.zeros(2), (data,)).x, y, atol=1e-5)
+        alive.append(weakref.ref(data.y))
+    del data
+    gc.collect()
+    assert [array() for array in alive] == [None] * 3
+    minimize(distance, 0.0, (Frozen(1.0),))
+    compilations.clear()
+    minimize(distance, 0.0, (Frozen(1.0),))
+    assert not compilations

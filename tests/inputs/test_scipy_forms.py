@@ -150,3 +150,16 @@ def test_optaxs_own_keywords_do_not_reach_value_fn(make):
         return optimizer.update(x - 2, optimizer.init(x), x, value=1.0, value_fn=loss, centre=1.0)
 
     assert jax.jit(update)(x)[0] > 0
+
+
+@SLOW
+def test_more_of_scipys_spellings_of_bounds():
+    with pytest.warns(UserWarning, match="SciPy's"):
+        minimize(distance, np.ones(2), bounds=[[0, 2], [3, 3]])
+    assert_allclose(minimize(distance, np.ones(3), bounds=[(0, None)]).x, [0, 4, 9], rtol=1e-5)
+
+    def zipped(lower, upper):
+        return minimize(distance, np.ones(3), bounds=list(zip(lower, upper, strict=True))).x
+
+    for solve in (zipped, jax.jit(zipped)):
+        assert_allclose(solve(jnp.zeros(3), jnp.array([1.0, 2, 3])), [0, 2, 3])

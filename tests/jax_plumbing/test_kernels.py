@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import minimize
+from tbb_jax._inputs.objective import Stored
 from tbb_jax._jax import fusion, sums, tracing
 from tbb_jax._jax.lanes import in_lanes
 
@@ -42,24 +43,12 @@ def wave(x, times):
     return jnp.sum((jnp.sin(x[0] * times + x[1]) - jnp.cos(2.0)) ** 2)
 
 
-def test_a_sine_is_stored_only_if_it_has_several_readers():
-    stored, x = [], jnp.array([0.5, 1.0])
-
-    def record(value):
-        stored.append(value.shape)
-        return value
-
-    for fun, expected in [(lambda x: jnp.sin(x).sum(), []), (lambda x: jnp.sin(x) @ x, [(2,)])]:
-        tracing.hoist(jax.value_and_grad(fun), x).after_shared({"sin", "cos"}, record)
-        assert stored == expected
-
-
 def test_an_objective_keeps_its_values_and_what_it_closes_over(dtype):
     x, times = np.array([0.5, 1.0], dtype), np.linspace(0, [1, 2], 9, dtype=dtype).T
 
     def evaluate(times):
         plain = tracing.hoist(jax.value_and_grad(lambda x: wave(x, times)), x)
-        return fusion.without_repeats(plain)(x)
+        return Stored(plain)(x)
 
     values, grads = jax.jit(jax.vmap(evaluate))(times)
     errors, slopes = np.sin(0.5 * times + 1) - np.cos(2), np.cos(0.5 * times + 1)
