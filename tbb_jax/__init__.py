@@ -24,10 +24,13 @@ from tbb_jax._optax.linesearch import (
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._optax.pairs import TbbPairsState
 from tbb_jax._result import History, Result, Status
+from tbb_jax._scipy.method import scipy_method
 from tbb_jax._solvers.minimize import minimize
 from tbb_jax._solvers.minimizer import Minimizer, MinimizerState
 from tbb_jax._solvers.quadratic import solve_quadratic
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
+
+__version__ = "0.3.0"
 
 __all__ = [
     "AdamTbbState",
@@ -54,6 +57,7 @@ __all__ = [
     "rules",
     "scale_by_nonmonotone_linesearch",
     "scale_by_tbb",
+    "scipy_method",
     "solve_quadratic",
     "stochastic_tbb",
     "tbb",

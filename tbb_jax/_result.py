@@ -26,11 +26,12 @@ class Status(enum.IntEnum):
     BADLY_SCALED = 5
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.CONVERGED: "The gradient norm reached the tolerance.",
     Status.MAX_STEPS: (
         "The run used all its steps; raise max_steps, loosen tol, add a preconditioner, give "
-        "minimize pairs=5 if the problem is badly conditioned, or check that there is a minimum."
+        'minimize pairs="auto" if the problem is badly conditioned, or check that there is a '
+        "minimum."
     ),
     Status.STALLED: (
         "No more progress is possible in this precision; use float64 or a looser tolerance, "
@@ -116,9 +117,9 @@ class Result:
             raise TypeError("message needs a known status; under jit or vmap use success or status")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return _MESSAGES[Status(int(status))]
+            return MESSAGES[Status(int(status))]
         return "\n".join(
-            f"{count} of {status.size} {code.name}: {_MESSAGES[code]}"
+            f"{count} of {status.size} {code.name}: {MESSAGES[code]}"
             for code, count in sorted(collections.Counter(map(Status, status.flat)).items())
         )
 

@@ -65,8 +65,8 @@ def _is_list_of_ranges(bounds: Any, count: int) -> bool:
     def is_range(item: Any) -> bool:
         # Two arrays of two are (lower, upper).
         is_row = getattr(item, "shape", None) == (2,) and len(bounds) != 2
-        return (
-            is_row or (isinstance(item, tuple | list) and len(item) == 2 and all(map(is_end, item)))
+        return is_row or (
+            isinstance(item, tuple | list) and len(item) == 2 and all(map(is_end, item))
         )
 
     bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds

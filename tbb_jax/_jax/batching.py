@@ -36,7 +36,9 @@ def call_with_rule(loop: tracing.Hoisted, chunk_size: int | str | None) -> Tree:
     plain, (leaves, structure) = loop(), jax.tree.flatten(loop)
     if isinstance(chunk_size, str) or not leaves or not loop.has_independent_lanes():
         return plain
-    ruled = _with_rule(lambda *leaves: structure.unflatten(leaves)(), chunk_size, loop.constant_bytes)
+    ruled = _with_rule(
+        lambda *args: jax.tree.unflatten(structure, args)(), chunk_size, loop.constant_bytes
+    )
     return ruled(*leaves)
 
 

@@ -16,6 +16,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import driver, history, stopping
 from tbb_jax._loops.best import Best
 from tbb_jax._loops.method import Method
+from tbb_jax._loops.probe import Findings, Probe
 from tbb_jax._loops.stopping import Position, Trial, Watch
 from tbb_jax._method import acceptance
 from tbb_jax._method.pair import Pair
@@ -69,15 +70,30 @@ def start(method: Method, x0: Tree) -> State:
 
 def run(method: Method, state: State, until: jax.Array | None = None) -> State:
     """Go on until the run has ended, or has taken `until` steps."""
-    review = functools.partial(_review, method) if method.probes else None
-    step = functools.partial(trip, method)
+
+    def probed(state: State) -> State:
+        return review(method, state, question(method, state).run(method.evaluate))
+
     audit, lean = state.watch.audit, state._replace(watch=state.watch._replace(audit=None))
-    state = driver.iterate(step, lean, method.budget.progress, until, review)
+    step, progress = functools.partial(trip, method), method.budget.progress
+    state = driver.iterate(step, lean, progress, until, probed if method.probes else None)
     return state._replace(watch=state.watch._replace(audit=audit))
 
 
 def trip(method: Method, state: State, active: jax.Array) -> State:
-    trial = _try(method, state, active)
+    x = trial_point(method, state)
+    return proceed(method, state, x, *method.evaluate(x), active)
+
+
+def trial_point(method: Method, state: State) -> Tree:
+    return method.geometry.trial(state.point, state.proposed, state.stepsize)
+
+
+def proceed(
+    method: Method, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+) -> State:
+    """The state after f was evaluated at the trial point."""
+    trial = _judge(method, state, x, value, grad, active)
     verdict = Verdict(trial.accepted, trial.rejected, state.proposed, state.stepsize)
     point, pair, previous = method.geometry.advance(state.point, trial.move, verdict)
     num_steps = state.num_steps + trial.accepted.astype(jnp.int32)
@@ -96,11 +112,11 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
     return _observe(method, state, trial, pair, active)
 
 
-def _try(method: Method, state: State, active: jax.Array) -> Trial:
-    """Lines 2 to 6: evaluate a trial point, and accept it or shorten the step."""
+def _judge(
+    method: Method, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+) -> Trial:
+    """Lines 2 to 6: accept the trial point, or shorten the step."""
     geometry = method.geometry
-    x = geometry.trial(state.point, state.proposed, state.stepsize)
-    value, grad = method.evaluate(x)
     value, move = geometry.penalised(value, x), geometry.move(state.point, state.stepsize, x, grad)
 
     rise, shortened = value - state.recent_values[-1], state.stepsize < state.proposed
@@ -157,8 +173,13 @@ def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax
     return state._replace(status=status, best=best, watch=watch, history=record)
 
 
-def _review(method: Method, state: State) -> State:
-    watch, status, probes = stopping.review(method, state.watch, state.position, state.status)
+def question(method: Method, state: State) -> Probe:
+    return stopping.question(method, state.watch, state.position, state.status)
+
+
+def review(method: Method, state: State, found: Findings) -> State:
+    watch, status = stopping.review(method, state.watch, state.position, state.status, found)
+    probes = found.evaluations.astype(jnp.int32)
     count, record = state.num_evaluations + probes, state.history
     if record is not None:
         counts = record.num_evaluations.at[state.num_steps].add(probes)
@@ -169,6 +190,9 @@ def _review(method: Method, state: State) -> State:
 def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
     """The result, and the gradient norm at the start."""
     first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
+    # In a set the tests have a norm of their own, and `grad_norm` is the shorter.
+    measured = stopping.norm_of(method, state.position)
+    shorter = tree.divide(state.point.grad_norm, measured, 1)
     point, status = driver.final_point(
         state.point,
         state.best,
@@ -187,4 +211,4 @@ def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
         num_steps=state.num_steps,
         num_evaluations=state.num_evaluations,
         history=state.history,
-    ), first_norm
+    ), first_norm * jnp.minimum(shorter, 1)

@@ -25,7 +25,6 @@ from tbb_jax._geometry.base import Point, weighted
 from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops.method import Method
 from tbb_jax._method.pair import mantissa
 
 # The probes, in their order. The first is a shorter shake, for when f may not be smooth.
@@ -36,97 +35,96 @@ _ROUNDING_SHARE = 2e-5
 _ROUNDING_MARGIN = 16.0
 
 
-class Question(NamedTuple):
-    """A point to examine."""
+class Findings(NamedTuple):
+    """What the probes have shown so far. All scalars are floats, so that one kernel makes them."""
+
+    gains: Tree  # G, over the tolerated fall.
+    number: jax.Array  # Of the next probe.
+    unit: jax.Array  # ‖g‖. Were it a constant of the loop, XLA would store all that it gives.
+    fall_per_gain: jax.Array
+    change: jax.Array  # The last ‖z‖².
+    stiffness: jax.Array  # The curvature that the shake met.
+    evaluations: jax.Array
+    is_rounding: jax.Array  # 1 if f is smooth here, and g as small as the precision allows.
+    spread: jax.Array  # `stiffness` over the curvature along which f can fall, or 0 if it cannot.
+
+    @property
+    def is_open(self) -> jax.Array:
+        return self.number < _DONE
+
+
+class Probe(NamedTuple):
+    """A point, and what is to be found out about it."""
 
     point: Point
-    norm: jax.Array  # Of g. It serves as the unit of gradients and of falls.
+    norm: jax.Array
+    residual: Callable[[Tree, Tree], Tree]
+    enter: Callable[[Tree], Tree]
+    tolerated_fall: Callable[[jax.Array, jax.Array], jax.Array]  # Given Σ|gᵢ| and Σ|gᵢ·xᵢ|.
     asked: jax.Array
     about_rounding: jax.Array
     in_full: jax.Array  # Whether to go on after g has proved to be more than rounding.
     nudge: jax.Array  # A shake also steps along g, as far as should lower f by this.
-    tolerated_fall: Callable[[jax.Array, jax.Array], jax.Array]  # Given Σ|gᵢ| and Σ|gᵢ·xᵢ|.
 
+    def run(self, evaluate: Callable[[Tree], tuple[jax.Array, Tree]]) -> Findings:
+        """One loop takes all the probes, so that f is compiled once for them."""
 
-class Findings(NamedTuple):
-    evaluations: jax.Array
-    is_rounding: jax.Array  # Whether f is smooth here, and g as small as the precision allows.
-    spread: jax.Array  # The stiff curvature over that along which f can fall, or 0 if it cannot.
+        def probe(found: Findings) -> Findings:
+            there = self.next_point(found)
+            return self.learn(found, there, evaluate(there)[1])
 
+        return packing.while_loop(lambda found: over_lanes(found.is_open), probe, self.start())
 
-class _Carry(NamedTuple):
-    """All scalars are floats, so that one kernel computes them."""
+    def start(self) -> Findings:
+        x, unit = tree.widen(self.point.x), tree.unit_of(self.norm)
+        number = jnp.where(self.asked, jnp.where(self.about_rounding, _NEAR, _SHAKE), _DONE)
+        unknown = jax.tree.map(lambda x: jnp.full_like(x.real, jnp.finfo(x.dtype).eps ** -3), x)
+        found = Findings(unknown, number.astype(unit.dtype), unit, *[jnp.zeros_like(unit)] * 6)
+        return tracing.vary_like(found, x, number)
 
-    gains: Tree  # G, over the tolerated fall.
-    number: jax.Array
-    unit: jax.Array  # XLA would store all that it can derive from a constant one.
-    fall_per_gain: jax.Array
-    change: jax.Array  # ‖z‖² of the shorter shake.
-    stiffness: jax.Array
-    findings: Findings
+    def next_point(self, found: Findings) -> Tree:
+        g = tree.scale(1 / found.unit, self.residual(self.point.x, self.point.grad))
+        return self.enter(_displaced(self.point.x, g, found, self.nudge))
 
-
-def examine(question: Question, method: Method, stepsize: jax.Array) -> Findings:
-    """One loop takes all the probes, so that f is compiled once for them."""
-    (x, grad, *_), geometry = question.point, method.geometry
-    residual, eps = geometry.residual_near(question.point, stepsize), tree.eps(x)
-    margin = min(_ROUNDING_MARGIN, eps**0.5 / _ROUNDING_SHARE)
-
-    def probe(carry: _Carry) -> _Carry:
-        number, unit, found = carry.number, carry.unit, carry.findings
-        g = tree.scale(1 / unit, residual(x, grad))
-        there = geometry.enter(_displaced(x, g, carry, question.nudge))
-        s = tree.sub(there, x)
-        z = tree.sub(tree.scale(1 / unit, residual(there, method.evaluate(there)[1])), g)
+    def learn(self, found: Findings, there: Tree, grad: Tree) -> Findings:
+        x, number, unit, eps = self.point.x, found.number, found.unit, tree.eps(there)
+        g = tree.scale(1 / unit, self.residual(x, self.point.grad))
+        s, z = tree.sub(there, x), tree.sub(tree.scale(1 / unit, self.residual(there, grad)), g)
         gs, sz, ss, zz, work, g1, gx = tree.dots(
             (g, s), (s, z), (s, s), (z, z), (tree.multiply(s, z), None), (g, None), weighted(g, x)
         )
-        fall = jnp.maximum(question.tolerated_fall(unit * g1, unit * gx) / unit, tiny)
-        gains = _lowered(carry.gains, x, g, s, z, work / fall)
+        fall = self.tolerated_fall(unit * g1, unit * gx) / unit
+        fall = jnp.maximum(fall, jnp.finfo(fall.dtype).tiny)
+        gains = _lowered(found.gains, x, g, s, z, work / fall)
         total, _ = tree.dots((gains, None), (gains, gains))  # A lone sum takes three kernels.
 
         # A smooth gradient changes in step with the distance. At a kink it jumps once.
-        is_rounding = (carry.change >= margin**2) & (zz >= 4 * carry.change) & (zz < jnp.inf)
+        margin = min(_ROUNDING_MARGIN, eps**0.5 / _ROUNDING_SHARE)
+        is_rounding = (found.change >= margin**2) & (zz >= 4 * found.change) & (zz < jnp.inf)
         # Half of the slope is left, over a step that neither rounding nor a bound has swallowed.
-        can_fall = (number > _SHAKE) & (number < _DONE) & (-gs > fall / 4) & (sz < -gs / 2)
-        spread = carry.stiffness * tree.divide(ss, jnp.maximum(sz, -(eps**0.5) * gs))
+        can_fall = (number > _SHAKE) & found.is_open & (-gs > fall / 4) & (sz < -gs / 2)
+        spread = found.stiffness * tree.divide(ss, jnp.maximum(sz, -(eps**0.5) * gs))
 
         shaken = number == _SHAKE
-        in_vain = shaken & question.about_rounding & ~is_rounding & ~question.in_full
+        in_vain = shaken & self.about_rounding & ~is_rounding & ~self.in_full
         decided = can_fall | in_vain | (number >= _SHAKE) & (total <= 1)
-        return _Carry(
-            gains,
-            jnp.where(decided, _DONE, number + 1),
-            unit,
-            tree.divide(fall, total),
-            zz,
-            jnp.where(shaken, tree.divide(zz, work), carry.stiffness),
-            Findings(
-                found.evaluations + (number < _DONE).astype(unit.dtype),
-                jnp.where(shaken, is_rounding.astype(unit.dtype), found.is_rounding),
-                jnp.where(can_fall, jnp.fmax(spread, 1), found.spread),
-            ),
+        return Findings(
+            gains=gains,
+            number=jnp.where(decided, _DONE, number + 1),
+            unit=unit,
+            fall_per_gain=tree.divide(fall, total),
+            change=zz,
+            stiffness=jnp.where(shaken, tree.divide(zz, work), found.stiffness),
+            evaluations=found.evaluations + found.is_open.astype(unit.dtype),
+            is_rounding=jnp.where(shaken, is_rounding.astype(unit.dtype), found.is_rounding),
+            spread=jnp.where(can_fall, jnp.fmax(spread, 1), found.spread),
         )
 
-    unit = tree.unit_of(question.norm)
-    zero, tiny = jnp.zeros_like(unit), jnp.finfo(unit.dtype).tiny
-    number = jnp.where(question.asked, jnp.where(question.about_rounding, _NEAR, _SHAKE), _DONE)
-    unknown = jax.tree.map(
-        lambda x: jnp.full_like(x.real, jnp.finfo(x.dtype).eps ** -3), tree.widen(x)
-    )
-    carry = _Carry(
-        unknown, number.astype(unit.dtype), unit, zero, zero, zero, Findings(zero, zero, zero)
-    )
-    carry = tracing.vary_like(carry, x, number)
-    carry = packing.while_loop(lambda carry: over_lanes(carry.number < _DONE), probe, carry)
-    evaluations, is_rounding, spread = carry.findings
-    return Findings(evaluations.astype(jnp.int32), is_rounding > 0, spread)
 
-
-def _displaced(x: Tree, g: Tree, carry: _Carry, nudge: jax.Array) -> Tree:
+def _displaced(x: Tree, g: Tree, found: Findings, nudge: jax.Array) -> Tree:
     def leaf(x: jax.Array, g: jax.Array, gain: jax.Array) -> jax.Array:
         number, fall, push = (
-            v.astype(gain.dtype) for v in (carry.number, carry.fall_per_gain, nudge / carry.unit)
+            v.astype(gain.dtype) for v in (found.number, found.fall_per_gain, nudge / found.unit)
         )
         size, wide = jnp.abs(g), x.astype(g.dtype)
         # The digits of g vary the sizes, so that the moves of neighbours do not cancel in z.
@@ -138,7 +136,7 @@ def _displaced(x: Tree, g: Tree, carry: _Carry, nudge: jax.Array) -> Tree:
         )
         return (wide - length.astype(g.dtype) * jnp.sign(g)).astype(x.dtype)
 
-    return jax.tree.map(leaf, x, g, carry.gains)
+    return jax.tree.map(leaf, x, g, found.gains)
 
 
 def _lowered(gains: Tree, x: Tree, g: Tree, s: Tree, z: Tree, work: jax.Array) -> Tree:

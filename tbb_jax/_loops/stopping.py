@@ -1,7 +1,7 @@
 """When a run of Algorithm 2 ends, and with what status.
 
 After each trial, `update` applies the tests that cost nothing. Where they suggest that the run is
-over, it pauses, and `review` decides with a probe.
+over, it pauses, and `review` decides from what a probe finds.
 """
 
 import functools
@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 
 from tbb_jax._geometry.base import Move, Point
 from tbb_jax._jax import tree
-from tbb_jax._loops import probe, settling
+from tbb_jax._loops import settling
 from tbb_jax._loops.audit import Audit
 from tbb_jax._loops.driver import RUNNING, first_status
 from tbb_jax._loops.method import Method
+from tbb_jax._loops.probe import Findings, Probe
 from tbb_jax._loops.settling import Start
 from tbb_jax._loops.stall import Stall
 from tbb_jax._method.pair import Pair
@@ -66,7 +67,7 @@ class Position(NamedTuple):
 
 
 def start(method: Method, at: Position) -> tuple[Watch, jax.Array]:
-    budget, point, value, norm = method.budget, at.point, at.recent_values[-1], _norm(method, at)
+    budget, point, value, norm = method.budget, at.point, at.recent_values[-1], norm_of(method, at)
     (square,) = tree.dots((point.x, point.x)) if method.probes else (jnp.zeros_like(norm),)
     first = Start(value, norm, jnp.sqrt(jnp.where(square < jnp.inf, square, 0)))
     stall = Stall(at.num_steps, value, norm, norm)
@@ -85,7 +86,7 @@ def update(
     method: Method, watch: Watch, at: Position, trial: Trial, pair: Pair
 ) -> tuple[Watch, jax.Array]:
     """The watch and the status after a trial."""
-    budget, k, value, norm = method.budget, at.num_steps, at.recent_values[-1], _norm(method, at)
+    budget, k, value, norm = method.budget, at.num_steps, at.recent_values[-1], norm_of(method, at)
     stall = watch.stall.update(k, at.recent_values.max(), norm, watch.start.value)
     stuck = trial.exhausted | stall.has_stalled(k, method.memory)
     small = norm <= budget.threshold(watch.start.grad_norm)
@@ -94,7 +95,7 @@ def update(
     speed = method.geometry.speed(at.point, norm)
     motion = settling.motion(rise, step, pair.reach, speed, norm, trial.move.x_size)
     settled = settling.is_settled(motion, value, watch.start, _xtol(method))
-    promising, idle = small & trial.accepted, False
+    promising, idle = small & trial.accepted, jnp.array(False)
     if (path := watch.path) is not None:
         path += step
         warm = settling.is_as_good_as_cold(motion, value, norm, watch.start, path, budget.tol)
@@ -117,16 +118,41 @@ def update(
     )
 
 
-def review(
-    method: Method, watch: Watch, at: Position, status: jax.Array
-) -> tuple[Watch, jax.Array, jax.Array]:
-    """End a run that has paused, or let it go on. Also returns the evaluations that this took."""
-    budget, k, norm = method.budget, at.num_steps, _norm(method, at)
-    paused, stuck, may_end = status < RUNNING, status == STUCK, status != SLOW
-    small = norm <= budget.threshold(watch.start.grad_norm)
-    found = _probe(method, watch, at, status, about_rounding=may_end & ~small & budget.lenient)
+def question(method: Method, watch: Watch, at: Position, status: jax.Array) -> Probe:
+    """The probe that a run needs, if it has paused."""
+    geometry, value, norm = method.geometry, at.recent_values[-1], norm_of(method, at)
+    small, stuck = norm <= method.budget.threshold(watch.start.grad_norm), status == STUCK
+    about_rounding = (status != SLOW) & ~small & method.budget.lenient
+    # Noise in f shows even where x is zero, once a step should change the last place of f.
+    last_place = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(norm.dtype)
+    idle = stuck | watch.stall.is_idle(at.num_steps, method.memory)
+    return Probe(
+        at.point,
+        norm,
+        residual=geometry.residual_near(at.point, at.stepsize),
+        enter=geometry.enter,
+        tolerated_fall=functools.partial(
+            settling.tolerated_fall, value, watch.start, _xtol(method), tree.eps(at.point.x)
+        ),
+        asked=status < RUNNING,
+        about_rounding=about_rounding,
+        in_full=stuck | _is_slow(method, at),
+        nudge=jnp.where(idle & about_rounding, last_place, 0),
+    )
 
-    passed = may_end & (small | found.is_rounding)
+
+def review(
+    method: Method, watch: Watch, at: Position, status: jax.Array, found: Findings
+) -> tuple[Watch, jax.Array]:
+    """End a run that has paused, or let it go on."""
+    budget, norm, paused, stuck = (
+        method.budget,
+        norm_of(method, at),
+        status < RUNNING,
+        status == STUCK,
+    )
+    small = norm <= budget.threshold(watch.start.grad_norm)
+    passed = paused & (status != SLOW) & (small | (found.is_rounding > 0))
     refuted = (found.spread > 0) & (method.xtol is not None)
     hopeless = stuck & (found.spread > _WIDE_SPREAD)
     for spread, share in _PATIENCE.items():
@@ -135,31 +161,15 @@ def review(
         (passed & ~refuted, Status.CONVERGED),
         (refuted & hopeless, Status.BADLY_SCALED),
         (stuck, Status.STALLED),
-        (budget.is_spent(k), Status.MAX_STEPS),
+        (budget.is_spent(at.num_steps), Status.MAX_STEPS),
     )
     # The next record, and with it the next probe, must halve the gradient.
-    least = jnp.minimum(watch.stall.least_norm, jnp.where(paused & passed, norm / 2, jnp.inf))
+    least = jnp.minimum(watch.stall.least_norm, jnp.where(passed, norm / 2, jnp.inf))
     watch = watch._replace(stall=watch.stall._replace(least_norm=least))
-    return watch, jnp.where(paused, verdict, status), found.evaluations
+    return watch, jnp.where(paused, verdict, status)
 
 
-def _probe(
-    method: Method, watch: Watch, at: Position, status: jax.Array, about_rounding: jax.Array
-) -> probe.Findings:
-    value, norm, eps = at.recent_values[-1], _norm(method, at), tree.eps(at.point.x)
-    fall = functools.partial(settling.tolerated_fall, value, watch.start, _xtol(method), eps)
-    # Noise in f shows even where x is zero, once a step should change the last place of f.
-    last_place = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(norm.dtype)
-    idle = (status == STUCK) | watch.stall.is_idle(at.num_steps, method.memory)
-    nudge = jnp.where(idle & about_rounding, last_place, 0)
-    in_full = (status == STUCK) | _is_slow(method, at)
-    question = probe.Question(
-        at.point, norm, status < RUNNING, about_rounding, in_full, nudge, fall
-    )
-    return probe.examine(question, method, at.stepsize)
-
-
-def _norm(method: Method, at: Position) -> jax.Array:
+def norm_of(method: Method, at: Position) -> jax.Array:
     """What the gradient test measures."""
     if method.xtol is None:
         return at.point.grad_norm
@@ -181,6 +191,6 @@ def _is_slow(
     """True at the round steps of a long run along the gradient."""
     if method.geometry.has_metric or method.xtol is None:
         return False
-    allowed = jnp.asarray(method.budget.max_steps // round(1 / share), jnp.int32)
+    allowed = jnp.asarray(method.budget.max_steps, jnp.int32) // round(1 / share)
     k = at.num_steps
     return (k >= _LEAST_STEPS) & _is_round(k) & (at.num_evaluations >= allowed)

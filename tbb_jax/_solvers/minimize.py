@@ -61,19 +61,22 @@ def minimize(
     Args:
         fun: `fun(x, *args)` returns a real scalar, or `(scalar, aux)` with `has_aux`.
         x0: The start: any pytree of real or complex arrays, or a whole Equinox or NNX module.
-            Functions, strings, booleans, keys and fields declared as `int` come back unchanged.
+            Functions, strings, booleans, keys and integers that are sizes come back unchanged.
         args: Further arguments of `fun`.
         rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own. The default is
             "abb_min", which below float64 takes the long step at every eighth step too. With
-            `pairs` it is "bb2".
-        pairs: How many secant pairs correct the direction, as in L-BFGS. Take 5 where `fun` is
-            costly or badly conditioned. `uphill` and `decrease_factor` then have no part.
-        tol: The gradient test is ‖g‖ ≤ tol·‖g₀‖. With constraints g is x − P(x − ∇f), and with a
-            penalty a subgradient. None is 1e-6, or as near to it as the precision allows, and asks
-            no more of a warm start than of a cold one.
-        atol: A gradient norm within this ends the run at once.
+            `pairs` it is "bb2", and with `pairs="all"` it is `rules.geometric_mean()`.
+        pairs: How many past steps correct the direction, as in L-BFGS. 0 is the paper's method.
+            "auto" chooses by the number of variables, and "all" keeps a dense matrix. Both need far
+            fewer evaluations, and cope with raw units. `uphill` and `decrease_factor` then have no
+            part.
+        tol: The gradient test is ‖g‖ ≤ tol·‖g₀‖. With constraints g is the part of ∇f that x could
+            follow, and with a penalty a subgradient. None is 1e-6, or as near to it as the
+            precision allows, and asks no more of a warm start than of a cold one.
+        atol: A `grad_norm` within this ends the run at once.
         xtol: The run must also have settled: the last and the next step change f or x by at most
-            this share. None follows `tol`, and is off under `uphill="raydan"`. `inf` is off.
+            this share, and a probe finds no variable that has far to go on its own scale. None
+            follows `tol`, and is off under `uphill="raydan"`. `inf` is off.
         max_steps: The most accepted steps.
         initial_stepsize: A number, "inverse_norm" (1/‖g₀‖₂) or "inverse_max" (1/‖g₀‖∞).
         uphill: The step where s·y ≤ 0: "inverse_norm" (1/‖g‖), "raydan" (that, kept within

@@ -1,0 +1,123 @@
+"""The steps of `Minimizer`, driven from the host: it names a point, and is told f and ∇f there.
+
+So the objective runs in the caller's thread and under its settings, and raises its own errors.
+"""
+
+import dataclasses
+import functools
+import importlib
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tbb_jax._jax import fingerprints, staging
+from tbb_jax._loops import descent
+from tbb_jax._loops.driver import RUNNING
+from tbb_jax._loops.method import Method
+from tbb_jax._solvers import options
+
+
+class Report(NamedTuple):
+    """Where the run stands. The value includes the penalty."""
+
+    status: int
+    num_steps: int
+    value: float
+    largest_slope: float  # The greatest entry of the projected gradient.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """What a compilation depends on, besides the shapes."""
+
+    structure: Any
+    contents: Any
+    objects: list = dataclasses.field(compare=False)
+
+
+def steps(
+    keywords: dict[str, Any], x0: np.ndarray
+) -> Generator[tuple[np.ndarray, Report | None], tuple[float, np.ndarray], None]:
+    """Yields each point to evaluate, with a report if the run has moved or ended since the last."""
+    with _in_float64():
+        settings, functions = options.check(_nothing, keywords | {"value_and_grad": True})
+        box = options.check_problem(functions, keywords["bounds"], x0, ())
+        leaves, structure = jax.tree.flatten((settings, box, functions))
+        numbers = [jnp.asarray(leaf) if staging.is_numeric(leaf) else None for leaf in leaves]
+    objects = [leaf for leaf in leaves if not staging.is_numeric(leaf)]
+    layout = _Layout(structure, fingerprints.fingerprint(objects), objects)
+
+    def call(function: Callable, state: Any, x: Any, *more: Any) -> Any:
+        with _in_float64():
+            return _compiled(function, layout, numbers, state, x, *more)
+
+    x = call(_enter, None, x0)
+    state, x, scalars = call(_start, None, x, *(yield np.asarray(x), None))
+    while True:
+        status, num_steps, value, slope = np.asarray(scalars).tolist()
+        report: Report | None = Report(int(status), int(num_steps), value, slope)
+        if status >= RUNNING:
+            state, x, scalars = call(_proceed, state, x, *(yield np.asarray(x), report))
+            continue
+        found, x, is_open = call(_probe, None, x, state, None, None)
+        while is_open:
+            _, grad = yield np.asarray(x), report
+            (found, x, is_open), report = call(_probe, None, x, state, found, grad), None
+        state, x, scalars = call(_review, state, x, found)
+
+
+def _in_float64() -> Any:
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(True)
+
+
+def _nothing(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return x.sum(), x
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+def _compiled(
+    function: Callable, layout: _Layout, numbers: list, state: Any, x: Any, *more: Any
+) -> Any:
+    objects = iter(layout.objects)
+    leaves = [next(objects) if number is None else number for number in numbers]
+    settings, box, functions = layout.structure.unflatten(leaves)
+    return function(options.trace(settings, box, x, functions, None, ()).method, state, x, *more)
+
+
+def _enter(method: Method, _: None, x: jax.Array) -> jax.Array:
+    return method.geometry.enter(x)
+
+
+def _start(method: Method, _: None, x: jax.Array, value: Any, grad: jax.Array) -> tuple:
+    told = method._replace(evaluate=lambda _: (jnp.asarray(value, x.dtype), grad))
+    return _ahead(method, descent.start(told, x))
+
+
+def _proceed(method: Method, state: descent.State, x: jax.Array, value: Any, grad: Any) -> tuple:
+    value = jnp.asarray(value, x.dtype)
+    return _ahead(method, descent.proceed(method, state, x, value, grad, jnp.array(True)))
+
+
+def _probe(method: Method, _: None, x: jax.Array, state: Any, found: Any, grad: Any) -> tuple:
+    probe = descent.question(method, state)
+    found = probe.start() if found is None else probe.learn(found, x, grad)
+    return found, probe.next_point(found), found.is_open
+
+
+def _review(method: Method, state: descent.State, _: jax.Array, found: Any) -> tuple:
+    return _ahead(method, descent.review(method, state, found))
+
+
+def _ahead(method: Method, state: descent.State) -> tuple:
+    """The state, its next trial point, and the numbers of a `Report` in one array."""
+    x, grad, *_ = state.point
+    prox, one = method.geometry.prox, jnp.ones((), x.dtype)
+    if prox is not None:  # Where it does nothing, the gradient has more digits.
+        image = prox(x - grad, one)
+        grad = jnp.where(image == x - grad, grad, x - image)
+    scalars = state.status, state.num_steps, state.recent_values[-1], jnp.abs(grad).max()
+    return state, descent.trial_point(method, state), jnp.array(scalars, x.dtype)
