@@ -11,12 +11,12 @@ STYLES = {
 
 
 def relative_times(seconds: dict[str, dict[str, float]], title: str) -> Figure:
-    """For each problem, each solver's time over ours with 5 pairs. A failure has no mark."""
+    """For each problem, each solver's time over ours with pairs="auto". A failure has no mark."""
     figure = Figure((8.6, 5.4), layout="constrained")
     ax = figure.subplots()
-    ax.axvline(1, color="black", label="tbb_jax, 5 pairs")
+    ax.axvline(1, color="black", label='tbb_jax, pairs="auto"')
     for name, (marker, colour) in STYLES.items():
-        ratios = [times[name] / times["5 pairs"] for times in seconds.values()]
+        ratios = [times[name] / times["auto"] for times in seconds.values()]
         label = f"tbb_jax, {name}" if "pairs" in name else name
         ax.plot(ratios, range(len(ratios)), marker, color=colour, label=label, alpha=0.85)
     ticks = [0.25, 0.5, 1, 2, 5, 10, 20, 50]

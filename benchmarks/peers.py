@@ -50,7 +50,9 @@ def plain_steps(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int)
     return x, max_steps, total
 
 
-def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
+def optax_lbfgs(
+    fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, pairs: int = 10
+) -> Answer:
     def loss(x: Any) -> jax.Array:
         return fun(x, *args)
 
@@ -67,7 +69,7 @@ def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int)
         evaluations += optax.tree.get(state, "num_linesearch_steps")
         return optax.apply_updates(x, updates), state, evaluations
 
-    optimizer = optax.lbfgs()
+    optimizer = optax.lbfgs(memory_size=pairs)
     value, grad = jax.value_and_grad(loss)(x0)
     threshold = tol * optax.tree.norm(grad)
     state = optax.tree.set(optimizer.init(x0), value=value, grad=grad)
@@ -76,7 +78,7 @@ def optax_lbfgs(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int)
 
 
 def _optimistix(
-    method: type, fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int
+    method: type, fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, **options: Any
 ) -> Answer:
     class StopsOnTheGradient(method):
         def terminate(
@@ -87,7 +89,7 @@ def _optimistix(
 
     solution = optimistix.minimise(
         lambda x, args: fun(x, *args),
-        StopsOnTheGradient(rtol=0, atol=0),
+        StopsOnTheGradient(rtol=0, atol=0, **options),
         x0,
         args,
         {"threshold": tol * optax.tree.norm(jax.grad(fun)(x0, *args))},
@@ -99,6 +101,11 @@ def _optimistix(
 
 optimistix_lbfgs = functools.partial(_optimistix, optimistix.LBFGS)
 LBFGS = {"optax L-BFGS": optax_lbfgs, "optimistix L-BFGS": optimistix_lbfgs}
+DEEP_LBFGS = {
+    "optax, 32 pairs": functools.partial(optax_lbfgs, pairs=32),
+    "optimistix, 32 pairs": functools.partial(optimistix_lbfgs, history_length=32),
+}
+optimistix_bfgs = functools.partial(_optimistix, optimistix.BFGS)
 
 
 def jaxopt_projected(
@@ -135,6 +142,7 @@ def scipy_lbfgsb(
     tol: float,
     max_steps: int,
     bounds: tuple | None = None,
+    pairs: int = 10,
 ) -> Answer:
     """This one takes a compiled `value_and_grad` in place of `fun`."""
     norms = []
@@ -156,6 +164,12 @@ def scipy_lbfgsb(
         method="L-BFGS-B",
         bounds=None if bounds is None else scipy.optimize.Bounds(*bounds),
         callback=stop,
-        options={"ftol": 0, "gtol": 0, "maxiter": max_steps, "maxfun": 10 * max_steps},
+        options={
+            "ftol": 0,
+            "gtol": 0,
+            "maxiter": max_steps,
+            "maxfun": 10 * max_steps,
+            "maxcor": pairs,
+        },
     )
     return result.x, len(norms)

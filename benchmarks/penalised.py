@@ -86,7 +86,7 @@ def problems() -> list[Lasso]:
 
 def ours(p: Lasso, goal: jax.Array) -> tuple:
     options = {"penalty": tbb_jax.penalties.l1(p.weight), "tol": TOL, "xtol": np.inf}
-    result = tbb_jax.minimize(p.fun, p.start, (p.X, p.y), **options)
+    result = tbb_jax.minimize(p.fun, p.start, (p.X, p.y), pairs="auto", **options)
     return result.x, result.num_evaluations
 
 

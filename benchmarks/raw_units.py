@@ -1,5 +1,8 @@
 """Problems in the units in which people record them."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from sklearn import datasets, linear_model
@@ -10,12 +13,13 @@ from benchmarks.timing import Case
 def in_units(case: Case, decades: float, seed: int = 0) -> tuple[Case, np.ndarray]:
     """The same problem in v = x/unit, with each unit drawn at random. Also returns the units."""
     units = 10 ** np.random.default_rng(seed).uniform(-decades / 2, decades / 2, case.x0.shape)
-    args = (jnp.asarray(units), case.fun, *case.args)
-    return case._replace(fun=_rescaled, x0=case.x0 / args[0], args=args), units
+    args = (jnp.asarray(units), *case.args)
+    return case._replace(fun=_rescaled(case.fun), x0=case.x0 / args[0], args=args), units
 
 
-def _rescaled(v, units, fun, *args):
-    return fun(units * v, *args)
+@functools.cache
+def _rescaled(fun: Callable) -> Callable:
+    return lambda v, units, *args: fun(units * v, *args)
 
 
 def houses(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from benchmarks import applied, batches, cases, chart, peers, report, timing
 from benchmarks.peers import LBFGS
 from benchmarks.timing import Case
 
-OURS = {"0 pairs": peers.ours, "5 pairs": functools.partial(peers.ours, pairs=5)}
+OURS = {"0 pairs": peers.ours, "auto": functools.partial(peers.ours, pairs="auto")}
 SCIPY = {"SciPy L-BFGS-B": peers.scipy_lbfgsb}
 FASTER = "the faster L-BFGS in JAX"
 HEADER = ["Case", "Solver", "Failures", "Time", "Least", "Evaluations", "First call", "Vectors"]
@@ -26,10 +26,10 @@ def side_by_side(
 ) -> list[list]:
     """Figures are over those of the first solver, on the problems that both solved."""
     results = [timing.measure(case, solvers, options.tol, options.rounds) for case in group]
-    if LBFGS.keys() <= solvers.keys():
-        for result in results:
-            runs = (result[name] for name in LBFGS)
-            result[FASTER] = min(runs, key=lambda run: np.nan_to_num(run.seconds, nan=math.inf))
+    for best, names in ((FASTER, LBFGS), ("the fastest, by 10 or 32", LBFGS | peers.DEEP_LBFGS)):
+        for result in results if names.keys() <= solvers.keys() else ():
+            runs = (result[name] for name in names)
+            result[best] = min(runs, key=lambda run: np.nan_to_num(run.seconds, nan=math.inf))
     if FASTER in results[0]:
         options.out.mkdir(parents=True, exist_ok=True)
         times = {
@@ -69,6 +69,7 @@ def applied_set(options: argparse.Namespace) -> list[list]:
     group = map(applied.case, options.some(applied.DEVELOPMENT + applied.HELD_OUT))
     group = [case._replace(max_steps=10_000) for case in group]  # A failing peer runs to this.
     solvers = dict(reversed(OURS.items())) | LBFGS | SCIPY
+    solvers |= peers.DEEP_LBFGS if options.deep else {}
     return side_by_side("Applied set", group, solvers, options)
 
 
@@ -76,7 +77,7 @@ def gallery(options: argparse.Namespace) -> list[list]:
     rows = []
     for n in options.some([100, 10_000]):
         group = [case._replace(max_steps=10_000) for case in options.some(cases.gallery(n))]
-        other = {"5 pairs": OURS["5 pairs"]} if n > 100 else {"x alone": peers.ours_x_alone}
+        other = {"auto": OURS["auto"]} if n > 100 else {"x alone": peers.ours_x_alone}
         solvers = {"0 pairs": peers.ours, **other, "optax L-BFGS": peers.optax_lbfgs}
         rows += side_by_side(f"Gallery, n = {n:,}", group, solvers, options)
     return rows
@@ -97,6 +98,7 @@ def steps(options: argparse.Namespace) -> list[list]:
             cases.diagonal(n, 100),
             OURS | {"optax L-BFGS": peers.optax_lbfgs, "plain": peers.plain_steps},
         ),
+        (cases.diagonal(n // 10, 100), OURS | {"optax L-BFGS": peers.optax_lbfgs}),
         (cases.logistic(lanes)._replace(max_steps=15), ours),
         (cases.logistic(10 * lanes)._replace(max_steps=15), ours),
     ]:
@@ -133,6 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--float32", action="store_true", help="with a tolerance of 1e-4")
+    parser.add_argument("--deep", action="store_true", help="give the peers 32 pairs too")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--out", type=Path, default=report.OUTPUT, help="the folder for the plot")
     parser.add_argument("--each", action="store_true", help="print every problem's figures")

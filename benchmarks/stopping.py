@@ -4,6 +4,7 @@ A success is early if a strict restart lowers f by more than 1% of max(|f|, 0.1)
 """
 
 import argparse
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 import tbb_jax
-from benchmarks import applied, cases, report, timing
+from benchmarks import applied, cases, raw_units, report, timing
 from benchmarks.timing import Case
 
 
@@ -39,8 +40,16 @@ def _ours(**options: Any) -> Callable[[Case, Any], Any]:
 SOLVERS = {
     "The gradient test alone": _ours(tol=1e-6, xtol=np.inf),
     "Default": _ours(),
-    "Default, 5 pairs": _ours(pairs=5),
+    'Default, pairs="auto"': _ours(pairs="auto"),
     "SciPy's L-BFGS-B, its defaults": _scipy,
+}
+
+# The solvers that meet variables in random units, and over how many decades those are spread.
+RAW = {
+    "No pairs": (_ours(), [8]),
+    "5 pairs": (_ours(pairs=5, max_steps=5000), [8]),
+    "auto": (_ours(pairs="auto", max_steps=5000), [6, 8]),
+    "SciPy's L-BFGS-B": (lambda case, x0: _scipy(case, x0, maxfun=2000), [8]),
 }
 
 
@@ -57,7 +66,7 @@ def far_starts(count: int | None) -> str:
     return report.table(["Early successes", "From 1, 5 and 10·x0", "From 100·x0"], rows)
 
 
-def _figures(builder: Callable, pairs: int) -> list[float]:
+def _figures(builder: Callable, pairs: int | str) -> list[float]:
     def runs() -> tuple[Case, Any, Any]:
         case = applied.case(builder)
         cold = _ours(pairs=pairs)(case, case.x0)
@@ -79,7 +88,7 @@ def _figures(builder: Callable, pairs: int) -> list[float]:
 
 def applied_set(count: int | None) -> str:
     rows = []
-    for pairs in (0, 5)[:count]:
+    for pairs in (0, "auto")[:count]:
         for name, half in (("Development", applied.DEVELOPMENT), ("Held out", applied.HELD_OUT)):
             *costs, good, early = np.transpose([_figures(b, pairs) for b in half[:count]])
             cells = (f"{report.geometric_mean(cost):.2f} ({cost.max():.1f})" for cost in costs)
@@ -91,14 +100,77 @@ def applied_set(count: int | None) -> str:
     return report.table(["Evaluations", *costs, "Float32 successes within 1%", "Early"], rows)
 
 
+def _outcomes(builder: Callable) -> dict[str, tuple]:
+    """For each solver: whether it is right, early or failed, and its cost over units as given."""
+    found, reference = {}, applied.case(builder)
+    for double in (True, False):
+        with jax.enable_x64(double):
+            case = applied.case(builder)
+            runs = {
+                (name, d): raw_units.in_units(case, d) for name in RAW for d in (0, *RAW[name][1])
+            }
+            runs = {
+                key: (RAW[key[0]][0](c, c.x0), units)
+                for key, (c, units) in runs.items()
+                if double or "SciPy" not in key[0]
+            }
+        for (name, decades), (run, units) in runs.items():
+            costs = [
+                int(getattr(r, "nfev", None) or r.num_evaluations) for r in (run, runs[name, 0][0])
+            ]
+            early = bool(run.success) and is_early(reference, units * np.asarray(run.x))
+            title = f"{name}, {decades} decades, float{64 if double else 32}"
+            found[title] = (
+                bool(run.success) and not early,
+                early,
+                not run.success,
+                costs[0],
+                costs[0] / costs[1],
+            )
+    jax.clear_caches()
+    return found
+
+
+def random_units(count: int | None) -> str:
+    found = [_outcomes(builder) for builder in (applied.DEVELOPMENT + applied.HELD_OUT)[:count]]
+    rows = []
+    for title in found[0]:
+        *counts, costs, ratios = np.transpose([outcomes[title] for outcomes in found])
+        means = map(report.geometric_mean, (costs, ratios))
+        rows.append([title, *(int(column.sum()) for column in counts), *means])
+    header = ["Random units", "Right", "Early", "Failed", "Evaluations", "Over units as given"]
+    return report.table(header, rows)
+
+
+def raw_lassos(count: int | None) -> str:
+    rows = []
+    for name, (X, y, weight) in list(raw_units.lassos().items())[:count]:
+        weights, cells = np.r_[np.full(X.shape[1], weight), 0], []
+        for pairs, double in itertools.product((0, "auto"), (True, False)):
+            with jax.enable_x64(double):
+                options = {"penalty": tbb_jax.penalties.l1(weights.copy()), "pairs": pairs}
+                run = tbb_jax.minimize(
+                    raw_units.squares, 0 * weights, (X.copy(), y.copy()), **options
+                )
+            excess, status = raw_units.excess(run.x, X, y, weight), tbb_jax.Status(int(run.status))
+            cells.append(f"{status.name}, {run.num_evaluations}, {excess:.0e}")
+        rows.append([name, *cells])
+    header = ["Status, evaluations, excess", "No pairs", "In float32", "auto", "In float32"]
+    return report.table(header, rows)
+
+
+PARTS = {"starts": far_starts, "applied": applied_set, "units": random_units, "lassos": raw_lassos}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--short", action="store_true", help="only check that it runs")
-    count = 1 if parser.parse_args().short else None
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"{report.setting()}. Geometric means, with the worst.\n")
-    print(far_starts(count), flush=True)
-    print(applied_set(count))
+    for name in options.only:
+        print(PARTS[name](1 if options.short else None), flush=True)
 
 
 if __name__ == "__main__":

@@ -18,12 +18,19 @@ def name(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "```py" in p.read_text("utf-8")], ids=name)
 def test_examples_run_and_print_what_they_say(page):
-    for module in {"moving.md": ["jaxopt"], "nemos.md": ["nemos"]}.get(page.name, []):
-        if find_spec(module) is None:
+    for module in ("gpjax", "jaxopt", "nemos", "numpyro", "sklearn"):
+        if module in page.read_text("utf-8") and find_spec(module) is None:
             pytest.skip("needs the dev extra")
     headless = os.environ | {"MPLBACKEND": "agg"}
     output = output_of(sys.executable, "-m", "tests.run_page", page, env=headless)
     assert output.endswith(f"ran {page.read_text('utf-8').count('```py')}\n")
+
+
+def test_the_reference_is_made_from_the_docstrings():
+    from docs import make_reference
+
+    stored = make_reference.PAGE.read_text("utf-8")
+    assert stored == make_reference.page(), "run python -m docs.make_reference"
 
 
 def test_links_lead_somewhere():
@@ -34,6 +41,7 @@ def test_links_lead_somewhere():
             if anchor:
                 heading = f"# {anchor.replace('-', ' ')}\n"
                 text = target.read_text("utf-8").lower().replace("`", "")
+                text = text.replace("(", "").replace(")", "")
                 assert heading in text, (page.name, anchor)
 
 

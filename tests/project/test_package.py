@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tbb_jax import rules
+from tbb_jax import __version__, rules
 from tests.helpers import ROOT, output_of
 
 
@@ -43,4 +43,5 @@ def test_an_install_runs_outside_the_checkout(tmp_path, origin):
     assert str(site) in module
     table = output_of(sys.executable, "-m", "tbb_jax", **outside)
     assert table.count("CONVERGED") == len(rules.PAPER)
+    assert (site / f"tbb_jax-{__version__}.dist-info").exists()
     assert (site / "tbb_jax" / "py.typed").exists()

@@ -55,6 +55,7 @@ def test_a_result_opens_whole():
 def test_statuses_keep_their_numbers():
     names = ["CONVERGED", "MAX_STEPS", "STALLED", "NON_FINITE", "NOT_POSITIVE_DEFINITE"]
     assert [Status[name] for name in names] == [0, 1, 2, 3, 4]
+    assert Status.BADLY_SCALED == 5
 
 
 def test_records_open_whole():
@@ -76,13 +77,13 @@ MINIMIZERS = {
 }
 
 
-def second_format(name):
+def run_of(kind):
     """A fresh run, its step, and how to read its parameters."""
     start = {"w": jnp.zeros(3)}
-    if name in MINIMIZERS:
-        solver = tbb_jax.Minimizer(loss, **MINIMIZERS[name])
+    if isinstance(kind, dict):
+        solver = tbb_jax.Minimizer(loss, **kind)
         return solver.init(start), solver.step, lambda state: state.x
-    optimizer = SECOND_OPTIMIZERS[name]
+    optimizer = kind
     step = jax.jit(optax_step(optimizer, loss))
     return (start, optimizer.init(start)), lambda run: step(*run), lambda run: run[0]
 
@@ -90,16 +91,37 @@ def second_format(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*SECOND_OPTIMIZERS, *MINIMIZERS])
 def test_a_checkpoint_of_format_2_opens_whole_and_continues(name):
+    opens_whole_and_continues(SECOND, name, (SECOND_OPTIMIZERS | MINIMIZERS)[name])
+
+
+def opens_whole_and_continues(folder, name, kind):
     """Each file holds a run after three steps, and its parameters two steps later."""
-    fresh, step, parameters = second_format(name)
+    fresh, step, parameters = run_of(kind)
     template, content = (
         {"run": fresh, "later": parameters(fresh)},
-        (SECOND / f"{name}.msgpack").read_bytes(),
+        (folder / f"{name}.msgpack").read_bytes(),
     )
     restored = flax.serialization.from_bytes(template, content)
     assert flax.serialization.to_bytes(restored) == content
-    for stored in (restored, pickle.loads((SECOND / f"{name}.pickle").read_bytes())):
+    for stored in (restored, pickle.loads((folder / f"{name}.pickle").read_bytes())):
         chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
         chex.assert_trees_all_close(
             parameters(step(step(stored["run"]))), stored["later"], rtol=1e-5
         )
+
+
+THIRD = STORED.with_name("format_3")
+SEARCH = tbb_jax.scale_by_nonmonotone_linesearch()
+THIRD_RUNS = {
+    "tbb_auto": tbb_jax.tbb(pairs="auto", linesearch=SEARCH),
+    "tbb_all": tbb_jax.tbb(pairs="all", linesearch=SEARCH),
+    "minimizer_auto": {"pairs": "auto"},
+    "minimizer_all": {"pairs": "all", "bounds": (None, 2)},
+    "minimizer_pairs_l1": {"pairs": 2, "penalty": tbb_jax.penalties.l1(0.1)},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", THIRD_RUNS)
+def test_a_checkpoint_of_format_3_opens_whole_and_continues(name):
+    opens_whole_and_continues(THIRD, name, THIRD_RUNS[name])
