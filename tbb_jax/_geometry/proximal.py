@@ -21,7 +21,7 @@ from tbb_jax._geometry.base import (
 )
 from tbb_jax._geometry.projected import change_where_moved
 from tbb_jax._geometry.sets import Box
-from tbb_jax._jax import tree
+from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.pytrees import pytree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method.pair import Pair
@@ -76,10 +76,11 @@ class Proximal(Geometry):
         return self._residual
 
     def enter(self, x: Tree) -> Tree:
-        if self.least_subgradient is not None:
-            return self.prox(x, jnp.zeros((), tree.scalar_dtype(x)))
+        one = tracing.vary_like(jnp.ones((), tree.scalar_dtype(x)), x)
+        if self.least_subgradient is not None:  # Only bounds and infinite weights move x here.
+            return self.prox(x, 0 * one)
         # A user's penalty may be infinite outside a set.
-        inside = self.prox(x, jnp.ones((), tree.scalar_dtype(x)))
+        inside = self.prox(x, one)
         return tree.where(jnp.isposinf(self.value(x)), inside, x)
 
     def penalised(self, value: jax.Array, x: Tree) -> jax.Array:

@@ -83,8 +83,8 @@ def tolerated_fall(
 
 
 def is_lost(motion: Motion, eps: float) -> jax.Array:
-    """Whether the next step is within the spacing of x."""
-    return motion.next_step <= 4 * eps * motion.x_size
+    """Whether the next step would change only the last few bits of x."""
+    return motion.next_step <= 8 * eps * motion.x_size
 
 
 def is_as_good_as_cold(

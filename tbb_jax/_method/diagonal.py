@@ -16,12 +16,12 @@ from tbb_jax._method.ring import Memory, Sample
 # One pair can raise an entry of D at most this far above the rest. A variable that plays no part
 # in f would otherwise be flung away.
 _MOST_GROWTH = 100
-# An entry lags if a step changes its gradient by less than this share, and is stuck below this.
-_LAGS, _STUCK = 0.02, 1e-6
-# The variables are out of balance if this share of them lags,
-_MANY = 0.1
-# or this share, once the entries of D have proved to differ by this factor.
-_SOME, _UNEVEN = 0.02, 100
+# The variables are out of balance if a step changes many entries of the gradient hardly at all:
+_MANY, _HARDLY = 0.03, 0.005
+# or some of them a little, once the entries of D have proved to differ by a large factor.
+_SOME, _LITTLE, _UNEVEN = 0.02, 0.02, 100
+# A single entry is stuck if it changes by less than this share.
+_STUCK = 1e-6
 # Entries of D then grow, by at most this factor a step, until they are within this of the top.
 _MOST_BOOST, _NEAR_TOP = 4, 100
 
@@ -41,10 +41,11 @@ class Slopes(NamedTuple):
 
 
 def balance_terms(memory: Memory, slopes: Slopes) -> list[tuple[Tree, None]]:
-    """The four sums that `learn_units` needs, for a pass that takes others too."""
+    """The five sums that `learn_units` needs, for a pass that takes others too."""
     free = Slopes(slopes.grad, tree.zeros_like(slopes.grad)).slower_than(1)
     inverse = jax.tree.map(jnp.reciprocal, memory.diagonal)
-    return [(v, None) for v in (slopes.slower_than(_LAGS), free, memory.diagonal, inverse)]
+    counts = slopes.slower_than(_HARDLY), slopes.slower_than(_LITTLE), free
+    return [(v, None) for v in (*counts, memory.diagonal, inverse)]
 
 
 def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) -> Memory:
@@ -53,10 +54,10 @@ def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) ->
     `update` raises D only where the steps go, and they do not go there. With u = D·Σ y²/(s·y) over
     the pairs, each free entry of D is multiplied by max u/(100·u), kept within [1, 4].
     """
-    (lagging, free, total, inverse_total), d = sums, memory.diagonal
+    (hardly, little, free, total, inverse_total), d = sums, memory.diagonal
     size = jnp.asarray(tree.size(d) * 1.0, total.dtype)
     uneven = total / size * inverse_total > _UNEVEN * size
-    unbalanced = learn & (lagging > jnp.where(uneven, _SOME * free, _MANY * free))
+    unbalanced = learn & ((hardly > _MANY * free) | uneven & (little > _SOME * free))
 
     def add_pair(slot: jax.Array, u: Tree) -> Tree:
         y, sy = stacks.take((memory.changes, memory.curvatures), slot)

@@ -128,7 +128,9 @@ def test_complex_hard_case(dtype, strict):
     result = minimize(lambda z: jnp.sum(jnp.abs(z - (1 + 2j)) ** 2), jnp.zeros(3, complex))
     real = minimize(lambda p: jnp.sum((p - jnp.repeat(jnp.array([1.0, 2]), 3)) ** 2), jnp.zeros(6))
     assert result.success
-    assert result.num_evaluations == real.num_evaluations
+    assert result.num_steps == real.num_steps
+    # A gradient that rounds to exactly zero needs no probe.
+    assert len({int(r.num_evaluations - (r.grad_norm > 0)) for r in (result, real)}) == 1
     assert_allclose(result.x, 1 + 2j, rtol=1e-5)
 
 
