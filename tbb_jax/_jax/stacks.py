@@ -12,7 +12,7 @@ from tbb_jax._jax.tree import Tree
 # Accelerators otherwise multiply float32 matrices in 16 bits.
 _EXACT = lax.Precision.HIGHEST
 # Written out, a sum of so few members fuses with whatever uses it.
-_FEW = 8
+_FEW = 5
 
 
 def repeat(vector: Tree, count: int) -> Tree:

@@ -15,6 +15,7 @@ from jax import lax
 _SHORT = 128  # A plain running sum of this many terms is accurate enough.
 _LONG = 2**14  # So are the partial sums of this many, an eighth as long.
 _ROWS = 8  # Few enough for the compiler to unroll, and to vectorise across the columns.
+_WIDEST = 9  # More long sums than this in one kernel are slower than apart.
 # XLA splits a lone reduction of these sizes into three kernels, which are slow to compile.
 # So such an array is reduced as two.
 _AWKWARD = range(33, 4096)
@@ -39,6 +40,9 @@ def _sum_jointly(arrays: list[jax.Array], reproducible: bool) -> list[jax.Array]
     flat, size = [array.ravel() for array in arrays], arrays[0].size
     if size <= _SHORT:
         return _joint(flat, 0)
+    if len(arrays) > _WIDEST:
+        halves = arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :]
+        return [total for half in halves for total in _sum_jointly(half, reproducible)]
     whole = size - size % _ROWS
     columns = _joint([array[:whole].reshape(_ROWS, -1) for array in flat], 0)
     if reproducible:
