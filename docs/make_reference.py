@@ -13,8 +13,8 @@ from tbb_jax import penalties, plots, problems, rules
 PAGE = Path(__file__).with_name("reference.md")
 _HEAD = """# Reference
 
-This page lists every public name. `python -m docs.make_reference` makes it from the docstrings, and a test
-fails if the two differ. The examples assume `import jax`, `import jax.numpy as jnp` and the name itself.
+This page lists every public name. `python -m docs.make_reference` makes it from the docstrings,
+and a test fails if the two differ. The examples assume `jax`, `jnp` and the name itself.
 """
 
 
