@@ -22,17 +22,21 @@ _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none", re.IGNORECAS
 # Spreadsheets' errors in any language, such as #N/A, #NV, #DIV/0! and ####. A remark has spaces.
 _SHEET_ERROR = re.compile(r"#{2,}|#[¡¿]?[^\W\d_a-z][^\sa-z]*|#n/a")
 _BEGINS_AS_NUMBER = re.compile(r"[^\w]*[0-9][^a-z]*$|[+-]?\.?[0-9]\S*$", re.IGNORECASE)
+_TOTAL = re.compile(r"\W*(grand |sub)?(total|sum|mean|average)", re.IGNORECASE)
+
+Line = tuple[int, str]  # Its number and its text.
 
 
 def read_column(text: IO[str], length: int | None = None) -> np.ndarray:
-    """If `length` is given and the column is one longer, the error names the likely line."""
+    """If `length` is given and the column is off by one, the error names the likely line."""
     real, imaginary = array.array("d"), array.array("d")
-    titles: list[tuple[int, str]] = []
-    column, gap, suspect, last = None, None, None, (0, "")
+    titles: list[Line] = []
+    ends: list[Line] = []
+    column, gap, labelled = None, None, False
     for number, line, cells in _rows(text):
         if not any(cells):
-            # Empty cells may lie above a title, and a blank line above the first number too.
-            gap = gap or (number if column or line else None)
+            # A blank line may lie above the numbers, and an empty row among labelled ones.
+            gap = gap or (number if (column or line) and not labelled else None)
             continue
         places = [place for place, cell in enumerate(cells) if _is_value(cell)]
         if not places and column is None:
@@ -52,26 +56,39 @@ def read_column(text: IO[str], length: int | None = None) -> np.ndarray:
             raise ValueError(f"line {number} has an empty cell among the numbers: {line[:60]!r}")
         real.extend(value.real for value in values)
         imaginary.extend(value.imag for value in values)
-        if column is None and not titles and line.strip('"') == "0":
-            suspect = number, line, "the header that pandas writes"
-        column, last = places, (number, line)
+        column, labelled = places, sum(map(bool, cells)) > len(places)
+        ends = [*ends[:1], (number, line)]
         syntax.check_size(len(real), 1, len(real))
     if column is None:
         raise ValueError("the file holds no numbers" if titles else "the file is empty")
-    _check_last_title(titles)
-    if re.match(r"\W*(grand |sub)?(total|sum|mean|average)", last[1], re.IGNORECASE):
-        suspect = *last, "a total"
-    if suspect and len(real) - 1 == length:
-        raise ValueError(
-            f"it holds {len(real):,} numbers, but {length:,} are needed. Line {suspect[0]} is "
-            f"likely {suspect[2]}, and no value: {suspect[1][:60]!r}"
-        )
+    _check_last_title(titles, column[0])
+    if length is not None:
+        _explain_length(len(real), length, titles, ends)
     vector = np.array(real)
     return vector + 1j * np.array(imaginary) if any(imaginary) else vector
 
 
-def _check_last_title(titles: list[tuple[int, str]]) -> None:
-    """A first value with a word before it must not be dropped as a title."""
+def _explain_length(count: int, length: int, titles: list[Line], ends: list[Line]) -> None:
+    """`ends` holds the first and the last line of numbers."""
+    if count == length - 1 and titles:
+        (number, line), cause = titles[-1], "a value, unless it is a title"
+    elif count == length + 1 and _TOTAL.match(ends[-1][1]):
+        (number, line), cause = ends[-1], "a total, and no value"
+    elif count == length + 1 and not titles and ends[0][1].strip('"') == "0":
+        (number, line), cause = ends[0], "the header that pandas writes, and no value"
+    else:
+        return
+    raise ValueError(
+        f"it holds {count:,} numbers, but b must have length {length:,}. Line {number} is likely "
+        f"{cause}: {line[:60]!r}"
+    )
+
+
+def _check_last_title(titles: list[Line], place: int) -> None:
+    """A first value that is missing, or has a word before it, must not be dropped as a title."""
+    filled = [any(_cells(line, number)[place : place + 1]) for number, line in titles[-2:]]
+    if place and filled == [True, False]:
+        raise ValueError(f"line {titles[-1][0]} has an empty cell below the header; write 0 there")
     for number, line in titles[-1:]:
         if re.search(r" [+-]?[0-9.]+$" if len(titles) > 1 else r"[0-9]\.[0-9]+$", line):
             raise ValueError(

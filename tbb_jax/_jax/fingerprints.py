@@ -30,7 +30,6 @@ _FIXED = (
     types.BuiltinFunctionType,
     types.ModuleType,
     type,
-    np.ufunc,
     enum.Enum,
 )
 
@@ -84,9 +83,7 @@ def _fingerprint(target: Any, seen: dict[int, tuple[int, Any]]) -> Any:
     if id(target) in seen:
         return seen[id(target)][0]
     seen[id(target)] = len(seen), target
-    if isinstance(target, (*_FIXED, jax.Array)) or kind.__module__.startswith(
-        ("jaxlib", "logging")
-    ):
+    if isinstance(target, (*_FIXED, jax.Array)) or _is_a_librarys(target):
         return _weakly(target, target)
     if kind is np.ndarray and not target.dtype.hasobject:
         digest = hashlib.sha1(target.tobytes(), usedforsecurity=False).digest()
@@ -113,6 +110,14 @@ def _parts(target: Any) -> list | None:
     if isinstance(target, dict):
         return [*parts, *target.items()]
     return [*parts, *target] if isinstance(target, _SEQUENCES) else parts
+
+
+def _is_a_librarys(target: Any) -> bool:
+    """A function that a library has wrapped, such as `jax.nn.relu`, or a device or a logger."""
+    package = type(target).__module__.partition(".")[0]
+    wraps = package in ("jax", "numpy", "functools") and callable(target)
+    wraps = wraps and hasattr(target, "__name__") and not isinstance(target, functools.partial)
+    return wraps or package in ("jaxlib", "logging")
 
 
 def _is_value(target: Any) -> bool:

@@ -41,8 +41,8 @@ def _sum_jointly(arrays: list[jax.Array], reproducible: bool) -> list[jax.Array]
     if size <= _SHORT:
         return _joint(flat, 0)
     if len(arrays) > _WIDEST:
-        halves = arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :]
-        return [total for half in halves for total in _sum_jointly(half, reproducible)]
+        parts = arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :]
+        return [total for part in parts for total in _sum_jointly(part, reproducible)]
     whole = size - size % _ROWS
     columns = _joint([array[:whole].reshape(_ROWS, -1) for array in flat], 0)
     if reproducible:

@@ -75,7 +75,7 @@ VECTORS = {
     "spreadsheet": '\ufeffsep=;\n"b";;\r\n"6";;\r\n-7.5;;\r\n1000;;\r\n;;\r\n',
     "labels": "node,b\nleft,６\nmiddle,-7.5\nright,1000\n",
     "npy": saved(np.save, B),
-    "remark": "# Exported: 2015-04-20\n########\nnode,b\nleft,6\nmiddle,-7.5\nright,1000\n",
+    "remark": "# Exported: 2015-04-20\n########\nnode,b\nleft,6\n\nmiddle,-7.5\n,\nright,1000\n",
     **{
         layout: saved(scipy.sparse.save_npz, scipy.sparse.coo_array(np.array(B)).asformat(layout))
         for layout in ("csr", "coo")
@@ -98,6 +98,7 @@ REFUSED = {
     "line 2 has an empty cell": "6,\n,\n7,\n",
     "line 2 may be a title or a value": "b\nabout 6\n7\n",
     "line 1 has an empty cell": '""\n6\n7\n',
+    "line 2 has an empty cell below": "node,b\nleft,\nright,7\n",
     "line 3 has an empty cell": "b\n6\n\n7\n",
     "line 2 holds a NaN, a missing.*#NV": "6\n#NV\n7\n",
     "line 3 holds a NaN, a missing.*####": "b\n6\n####\n7\n",

@@ -334,7 +334,14 @@ def test_fingerprints_look_into_partials_and_trust_what_they_can_read():
     outer = Data(
         [Partial(distance, data := np.zeros(2)), Partial(inner.loss), jax.nn.relu, jnp.add]
     )
-    outer.more = jax.jit(far), np.exp, np.dtype("f4"), range(3), scipy.sparse.eye_array(2).tocsr()
+    outer.more = (
+        jax.jit(far),
+        np.exp,
+        np.sum,
+        np.dtype("f4"),
+        range(3),
+        scipy.sparse.eye_array(2).tocsr(),
+    )
     for change in (data, inner.y):
         before = fingerprint(outer)
         assert fingerprint(outer) == before
