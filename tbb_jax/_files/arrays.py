@@ -52,7 +52,7 @@ def read_npz(stream: IO[bytes]) -> scipy.sparse.csr_array:
             matrix.check_format(full_check=True)
         elif layout == "coo":
             places = member("coords") if "coords" in names else (member("row"), member("col"))
-            matrix = scipy.sparse.coo_array((data, tuple(places)), shape)
+            matrix = scipy.sparse.coo_array((data, tuple(places)[-len(shape) :]), shape)
         elif layout == "dia":
             matrix = scipy.sparse.dia_array((data, member("offsets")), shape)
         else:

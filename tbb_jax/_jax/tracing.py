@@ -1,6 +1,7 @@
 """Everything that looks inside JAX's tracing, and so everything that differs between versions."""
 
 import dataclasses
+import numbers
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -80,7 +81,7 @@ def _ignores_lanes(equation: Any) -> bool:
         dtypes = {str(var.aval.dtype) for var in (*equation.invars, *equation.outvars)}
         return all(dtype == "key<fry>" for dtype in dtypes if dtype.startswith("key"))
     axes = jax.tree.leaves(params.get("axes", params.get("axis_name", ())))
-    is_local = name == "pvary" or all(isinstance(axis, int) for axis in axes)
+    is_local = name == "pvary" or all(isinstance(axis, numbers.Integral) for axis in axes)
     return is_local and (name in _OF_LAX or bool(_STRUCTURAL.fullmatch(name)))
 
 

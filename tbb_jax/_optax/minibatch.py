@@ -116,7 +116,8 @@ def stochastic_tbb(
         loss = arguments.loss("stochastic_tbb", value_fn, extra_args, params, axis_name)
         dtype, old = state.stepsize.dtype, state
         direction, params = tree.cast_like((updates, params), (state.params, state.params))
-        grad = loss.value_and_grad(params)[1] if grad is None else loss.mean(grad)
+        given = extra_args.get("value"), grad
+        value, grad = loss.value_and_grad(params) if grad is None else loss.mean(given)
         frozen = _frozen(state, params, direction)
         length, usual = tree.norm(tree.zero_where(frozen, direction)), state.trend.squared_norm
         dwarfs = usual > (_OUTLIER * length) ** 2
@@ -130,13 +131,15 @@ def stochastic_tbb(
         pair, first = Pair.between(s, y), control.first(direction, length)
         gentle = jnp.where(pair.is_finite & ~pair.is_zero, pair.reach, first)
         first = jnp.where(gentle < _GENTLE * first, gentle, first)
-        rise = tree.dot(tree.conj(grad), s) - tree.dot(y, s) / 2  # Of the loss, from there to here.
+        if value is None:  # The trapezoid rule carries the loss from there to here.
+            value = last_loss.astype(dtype) + tree.dot(tree.conj(grad), s) - tree.dot(y, s) / 2
+        value = jnp.where(started, last_loss.astype(dtype), jnp.asarray(value, dtype))
 
         curvature = state.curvature.add(pair, jnp.asarray(decay, dtype))
         state = state._replace(
             params=jax.tree.map(jnp.copy, params),
             curvature=tree.where(started, curvature, state.curvature),
-            trend=state.trend.add(last_loss.astype(dtype) + jnp.where(started, 0, rise), length),
+            trend=state.trend.add(value, length),
         )
         state = noisy_steps.choose_step(control, state, length, _MOST, max_growth, first)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
@@ -98,7 +99,7 @@ def test_lanes_that_communicate_stay_together():
 def test_the_rule_can_be_switched_off_and_is_for_the_cpu_alone():
     alone, targets = loops(solve, 1.0), np.ones(1001, np.float32)
     assert loops(jax.vmap(lambda t: solve(t, chunk_size="off")), targets) == alone
-    text = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["tpu"])(targets).mlir_module()
+    text = export.export(jax.jit(jax.vmap(solve)), platforms=["tpu"])(targets).mlir_module()
     assert text.count("stablehlo.while") == alone
     assert "optimization_barrier" not in text
 
