@@ -95,12 +95,16 @@ def update(
     speed = method.geometry.speed(at.point, norm)
     motion = settling.motion(rise, step, pair.reach, speed, norm, trial.move.x_size)
     settled = settling.is_settled(motion, value, watch.start, _xtol(method))
+    # After a step that lands on the answer, the next would be noise and might fling x away. The
+    # probe tells such a landing from a steep slope.
+    lost = settling.is_lost(motion, tree.eps(at.point.x))
+    settled |= small & lost
     promising, idle = small & trial.accepted, jnp.array(False)
     if (path := watch.path) is not None:
         path += step
         warm = settling.is_as_good_as_cold(motion, value, norm, watch.start, path, budget.tol)
         promising |= warm & trial.accepted & (method.xtol is not None)
-        promising |= settling.is_lost(motion, tree.eps(at.point.x))
+        promising |= lost
         idle = stall.is_idle(k, method.memory)
     # Probes cost evaluations, so they wait for a record or for one of a few round steps.
     due = (norm < watch.stall.least_norm) | _is_round(k) | budget.is_spent(k)
