@@ -130,7 +130,7 @@ def test_complex_hard_case(dtype, strict):
     assert result.success
     assert result.num_steps == real.num_steps
     # A gradient that rounds to exactly zero needs no probe.
-    assert len({int(r.num_evaluations - (r.grad_norm > 0)) for r in (result, real)}) == 1
+    assert len({int(r.num_evaluations) - bool(r.grad_norm) for r in (result, real)}) == 1
     assert_allclose(result.x, 1 + 2j, rtol=1e-5)
 
 
