@@ -15,9 +15,7 @@ from jax.sharding import NamedSharding, reshard
 from jax.sharding import PartitionSpec as P
 
 from tbb_jax._jax import tracing
-
-Tree = Any
-
+from tbb_jax._jax.tree import Tree
 
 # A chunk's own data should stay in a core's cache,
 _CHUNK_BYTES = 2**19
@@ -36,10 +34,8 @@ def call_with_rule(loop: tracing.Hoisted, chunk_size: int | str | None) -> Tree:
     plain, (leaves, structure) = loop(), jax.tree.flatten(loop)
     if isinstance(chunk_size, str) or not leaves or not loop.has_independent_lanes():
         return plain
-    ruled = _with_rule(
-        lambda *args: jax.tree.unflatten(structure, args)(), chunk_size, loop.constant_bytes
-    )
-    return ruled(*leaves)
+    settings = chunk_size, _bytes(jax.tree.leaves(loop.jaxpr.consts))
+    return _with_rule(lambda *args: jax.tree.unflatten(structure, args)(), *settings)(*leaves)
 
 
 def _with_rule(function: Callable[..., Tree], *settings: Any) -> Callable[..., Tree]:
@@ -103,7 +99,7 @@ def _choose(own_bytes: int, shared_bytes: int) -> int:
 
 
 def _bytes(arrays: Sequence[Any]) -> int:
-    return sum(array.size * array.dtype.itemsize for array in arrays)
+    return sum(kind.size * kind.dtype.itemsize for kind in map(jax.typeof, arrays))
 
 
 def _in_chunks(batch: _Batch, lanes: int, size: int, *args: jax.Array) -> Tree:

@@ -16,22 +16,9 @@ import numpy as np
 _VALUES = (type(None), bool, int, str, bytes)
 _SEQUENCES = (list, tuple, set, frozenset, bytearray, collections.deque)
 # These keep nothing that `_parts` cannot read.
-_OPEN = (
-    object,
-    dict,
-    collections.OrderedDict,
-    functools.partial,
-    types.SimpleNamespace,
-    *_SEQUENCES,
-)
+_OPEN = (dict, collections.OrderedDict, functools.partial, types.SimpleNamespace, *_SEQUENCES)
 # What a function closes over is read once, as under `jax.jit`.
-_FIXED = (
-    types.FunctionType,
-    types.BuiltinFunctionType,
-    types.ModuleType,
-    type,
-    enum.Enum,
-)
+_FIXED = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type, enum.Enum)
 
 
 class Same:
@@ -57,12 +44,9 @@ def identity(target: Any) -> Any:
     # Its class may say that equal copies can stand in for it. But then nothing would free its data.
     with contextlib.suppress(LookupError, RecursionError):
         seen: dict = {}
-        if _is_value(target) and (key := _fingerprint(target, seen)):
-            return (
-                _weakly(target)
-                if any(isinstance(o, np.ndarray | jax.Array) for _, o in seen.values())
-                else key
-            )
+        key = _is_value(target) and _fingerprint(target, seen)
+        if key and not any(isinstance(part, np.ndarray | jax.Array) for _, part in seen.values()):
+            return key
     return _weakly(target)
 
 
@@ -100,9 +84,9 @@ def _parts(target: Any) -> list | None:
     kind = type(target)
     if isinstance(target, types.MethodType):
         return [target.__func__, target.__self__]
-    makers = (vars(base).get("__new__") for base in kind.__mro__ if base not in _OPEN)
+    makers = (vars(base).get("__new__") for base in kind.__mro__[:-1] if base not in _OPEN)
     has_attributes = kind.__dictoffset__ != 0 or hasattr(kind, "__slots__")
-    if any(map(inspect.isbuiltin, makers)) or not (has_attributes or isinstance(target, _OPEN[1:])):
+    if any(map(inspect.isbuiltin, makers)) or not (has_attributes or isinstance(target, _OPEN)):
         return None
     parts = [object.__getstate__(target) if has_attributes else None]  # The dictionary and slots.
     if isinstance(target, functools.partial):

@@ -22,9 +22,7 @@ def over_lanes(value: jax.Array) -> jax.Array:
 
 
 @over_lanes.def_vmap
-def _reduce_lanes(
-    axis_size: int, in_batched: list[bool], value: jax.Array
-) -> tuple[jax.Array, bool]:
+def _reduce_lanes(lanes: int, batched: list[bool], value: jax.Array) -> tuple[jax.Array, bool]:
     return over_lanes(value.max(axis=0, initial=value.dtype.type(0))), False
 
 
@@ -35,10 +33,8 @@ def in_lanes(condition: jax.Array) -> jax.Array:
 
 
 @in_lanes.def_vmap
-def _keep_lanes(
-    axis_size: int, in_batched: list[bool], condition: jax.Array
-) -> tuple[jax.Array, bool]:
-    return condition, in_batched[0]
+def _keep_lanes(lanes: int, batched: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return condition, batched[0]
 
 
 def if_any_lane(condition: jax.Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:

@@ -21,10 +21,8 @@ def repeat(vector: Tree, count: int) -> Tree:
 
 def take(stack: Tree, index: jax.Array) -> Tree:
     def member(leaf: jax.Array) -> jax.Array:
-        if not jax.typeof(leaf).sharding.mesh.empty:
-            leaf = jnp.where(
-                index < 0, leaf, leaf
-            )  # Lanes on a mesh cannot index one shared array.
+        if not jax.typeof(leaf).sharding.mesh.empty:  # Lanes there cannot index one shared array.
+            leaf = jnp.where(index < 0, leaf, leaf)
         return lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
 
     return jax.tree.map(member, stack)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from tbb_jax._jax import fingerprints
+from tbb_jax._jax.fingerprints import Same, fingerprint, identity
 from tbb_jax._jax.roles import roles
 
 T = TypeVar("T")
@@ -68,9 +68,8 @@ def _traced_leaves(tree: Any, leaves: list) -> list:
 def without_wrapping(leaf: Any) -> Any:
     """Integers too large for JAX's own become floats. JAX would wrap them round in silence."""
     if type(leaf) is int:
-        return (
-            leaf if abs(leaf) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max else float(leaf)
-        )
+        most = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+        return leaf if abs(leaf) <= most else float(leaf)
     if isinstance(leaf, np.ndarray | np.integer) and leaf.dtype.kind in "iu" and leaf.size:
         held = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
         if held.bits < 8 * leaf.itemsize and not held.min <= leaf.min() <= leaf.max() <= held.max:
@@ -80,22 +79,16 @@ def without_wrapping(leaf: Any) -> Any:
 
 def _entry_for(objects: list) -> _Entry:
     """A `jit` that goes when one of these does, with the data and tracers that it closed over."""
-    key, contents = tuple(map(fingerprints.identity, objects)), _contents(objects)
+    key, contents = tuple(map(identity, objects)), fingerprint(objects)
     entry = _entries.get(key)
     if entry is None:
         for part in jax.tree.leaves(key):
-            if isinstance(part, fingerprints.Same):
+            if isinstance(part, Same):
                 weakref.finalize(part.target(), _entries.pop, key, None)
     if entry is None or entry.contents != contents:
         jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1))
         entry = _entries[key] = _Entry(jitted, contents)
     return entry
-
-
-def _contents(objects: list) -> Hashable:
-    unchanging = (str, bool, types.FunctionType)
-    changeable = [part for part in objects if not isinstance(part, unchanging)]
-    return fingerprints.fingerprint(changeable) if changeable else None
 
 
 def _call(function: Callable[..., T], layout: tuple, numbers: list) -> T:
@@ -105,7 +98,7 @@ def _call(function: Callable[..., T], layout: tuple, numbers: list) -> T:
     ours, theirs, _ = layout
     split = ours.num_leaves
     result = function(*ours.unflatten(leaves[:split]), *theirs.unflatten(leaves[split:]))
-    entry.contents = _contents(objects)  # What tracing itself changed, such as a cache, is no news.
+    entry.contents = fingerprint(objects)  # What tracing itself changed, like a cache, is no news.
     return result
 
 

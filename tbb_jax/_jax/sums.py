@@ -68,9 +68,7 @@ def largest(array: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=1)  # Otherwise each eager call would compile.
 def _sum_for_platform(arrays: list[jax.Array], reproducible: bool) -> list[jax.Array]:
     cpu = functools.partial(_sum_jointly, reproducible=reproducible)
-    return lax.platform_dependent(
-        arrays, cpu=cpu, default=lambda arrays: list(map(jnp.sum, arrays))
-    )
+    return lax.platform_dependent(arrays, cpu=cpu, default=lambda each: list(map(jnp.sum, each)))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

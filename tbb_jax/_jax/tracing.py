@@ -1,6 +1,5 @@
 """Everything that looks inside JAX's tracing, and so everything that differs between versions."""
 
-import dataclasses
 import numbers
 import re
 from collections.abc import Callable, Iterator
@@ -9,6 +8,8 @@ from typing import Any
 import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+
+from tbb_jax._jax.pytrees import pytree, static
 
 _OF_LAX = {
     value.name
@@ -25,36 +26,24 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Program:
-    jaxpr: Any  # With None for each traced constant.
-    structure: Any
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Hoisted:
     """A traced function, as a pytree whose leaves are the traced values that it closed over."""
 
     tracers: list
-    program: _Program = dataclasses.field(metadata={"static": True})
+    jaxpr: Any = static()  # With None for each traced constant.
+    structure: Any = static()
 
     def __call__(self, *args: Any) -> Any:
-        jaxpr = self.program.jaxpr
-        consts = [b if a is None else a for a, b in zip(self.tracers, jaxpr.consts, strict=True)]
-        outputs = jaxpr_as_fun(jaxpr.replace(consts=consts))(*jax.tree.leaves(args))
-        return jax.tree.unflatten(self.program.structure, outputs)
-
-    @property
-    def constant_bytes(self) -> int:
-        """The size of the known arrays that it closed over."""
-        kinds = (jax.typeof(const) for const in self.program.jaxpr.consts if const is not None)
-        return sum(kind.size * kind.dtype.itemsize for kind in kinds)
+        both = zip(self.tracers, self.jaxpr.consts, strict=True)
+        jaxpr = self.jaxpr.replace(consts=[b if a is None else a for a, b in both])
+        outputs = jaxpr_as_fun(jaxpr)(*jax.tree.leaves(args))
+        return jax.tree.unflatten(self.structure, outputs)
 
     @property
     def varying_axes(self) -> frozenset:
         """The axes of an enclosing `shard_map` along which some output varies."""
-        return frozenset().union(*map(_varying, self.program.jaxpr.out_avals))
+        return frozenset().union(*map(_varying, self.jaxpr.out_avals))
 
     def has_custom_vjp(self) -> bool:
         names = ((e.primitive.name, *map(type, e.params.values())) for e in self._equations())
@@ -62,10 +51,10 @@ class Hoisted:
 
     def has_independent_lanes(self) -> bool:
         """Whether under `vmap` each lane surely does what it would do alone, and nothing else."""
-        return not self.program.jaxpr.effects and all(map(_ignores_lanes, self._equations()))
+        return not self.jaxpr.effects and all(map(_ignores_lanes, self._equations()))
 
     def _equations(self) -> Iterator[Any]:
-        pending = list(self.program.jaxpr.eqns)
+        pending = list(self.jaxpr.eqns)
         while pending:
             yield (equation := pending.pop())
             for value in equation.params.values():
@@ -92,8 +81,8 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     known = [None if is_traced(const) else const for const in traced.consts]
-    program = _Program(traced.replace(consts=known), jax.tree.structure(shapes))
-    return Hoisted([const if is_traced(const) else None for const in traced.consts], program)
+    tracers = [const if is_traced(const) else None for const in traced.consts]
+    return Hoisted(tracers, traced.replace(consts=known), jax.tree.structure(shapes))
 
 
 def is_sharded(*trees: Any) -> bool:

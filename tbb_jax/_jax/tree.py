@@ -19,8 +19,7 @@ Tree = Any
 
 def scalar_dtype(tree: Tree) -> np.dtype:
     """The real dtype of inner products and stepsizes: float32, or float64 if a leaf has it."""
-    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
-    double = any(dtype in (jnp.float64, jnp.complex128) for dtype in dtypes)
+    double = {*map(jnp.result_type, jax.tree.leaves(tree))} & {np.dtype("f8"), np.dtype("c16")}
     return np.dtype(np.float64 if double else np.float32)
 
 
@@ -106,9 +105,7 @@ def is_real(tree: Tree) -> bool:
 
 
 def is_double(tree: Tree) -> bool:
-    return all(
-        jnp.result_type(leaf) in (jnp.float64, jnp.complex128) for leaf in jax.tree.leaves(tree)
-    )
+    return all(scalar_dtype(leaf) == np.float64 for leaf in jax.tree.leaves(tree))
 
 
 def dots(*pairs: tuple[Tree, Tree | None], reproducible: bool = False) -> list[jax.Array]:
@@ -138,18 +135,14 @@ def _real_product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def max_abs(tree: Tree) -> jax.Array:
     dtype = scalar_dtype(tree)
-    maxima = (jnp.abs(leaf).astype(dtype).max(initial=0) for leaf in jax.tree.leaves(tree))
+    maxima = (largest(_widen(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.maximum, maxima, jnp.zeros((), dtype))
 
 
 def normalise(tree: Tree) -> tuple[Tree, jax.Array]:
     """Split a tree into entries of at most about 1, which are safe to square, and their unit."""
-    dtype = scalar_dtype(tree)
-    maxima = (
-        largest(leaf).astype(dtype) for leaf in jax.tree.leaves(lax.stop_gradient(widen(tree)))
-    )
-    top = functools.reduce(jnp.maximum, maxima, jnp.zeros((), dtype))
-    tiny = float(jnp.finfo(dtype).tiny)
+    top = max_abs(lax.stop_gradient(tree))
+    tiny = float(jnp.finfo(top.dtype).tiny)
     unit = jnp.where(top > 0, jnp.clip(top, tiny, 1 / tiny), 1)
     return scale(1 / unit, tree), unit
 
