@@ -88,7 +88,7 @@ class Projected(Geometry):
 
     def speed(self, point: Point, stationarity: jax.Array) -> jax.Array:
         # On a curved boundary most of the gradient is normal to the set, and moves nothing.
-        return stationarity
+        return point.cache if isinstance(self.set, Box) else stationarity
 
     def enter(self, x: Tree) -> Tree:
         return self.set.project(self.set.project(x))  # Twice, for a start that is far away.
