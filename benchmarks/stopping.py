@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 import tbb_jax
-from benchmarks import applied, cases, raw_units, report, timing
+from benchmarks import applied, cases, curves, raw_units, report, timing
 from benchmarks.timing import Case
 
 
@@ -159,7 +159,39 @@ def raw_lassos(count: int | None) -> str:
     return report.table(header, rows)
 
 
-PARTS = {"starts": far_starts, "applied": applied_set, "units": random_units, "lassos": raw_lassos}
+def curve_fits(count: int | None) -> str:
+    """Each from six starts. Here a success is early if least squares lowers f by 2% of itself."""
+    solvers = {
+        "No pairs": (_ours(), True),
+        "No pairs, float32": (_ours(), False),
+        "auto": (_ours(pairs="auto"), True),
+        "auto, float32": (_ours(pairs="auto"), False),
+        "SciPy's L-BFGS-B": (_scipy, True),
+    }
+    found: dict[str, list] = {title: [] for title in solvers}
+    for name, title in itertools.product(list(curves.MODELS)[:count], solvers):
+        fit, (solve, double) = curves.Fit.of(name, seed=2), solvers[title]
+        for x0 in fit.starts:
+            with jax.enable_x64(double):
+                run = solve(Case(name, fit.loss, x0, fit.data()), x0.copy())
+            early = bool(run.success) and fit.excess(run.x) > 0.02
+            cost = int(getattr(run, "nfev", None) or run.num_evaluations)
+            found[title].append((run.success and not early, early, not run.success, cost))
+        jax.clear_caches()
+    rows = []
+    for title, outcomes in found.items():
+        *counts, costs = np.transpose(outcomes)
+        rows.append([title, *(int(c.sum()) for c in counts), report.geometric_mean(costs)])
+    return report.table(["Curve fits", "Right", "Early", "Failed", "Evaluations"], rows)
+
+
+PARTS = {
+    "starts": far_starts,
+    "applied": applied_set,
+    "units": random_units,
+    "lassos": raw_lassos,
+    "fits": curve_fits,
+}
 
 
 def main() -> None:

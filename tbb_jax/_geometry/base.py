@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
@@ -68,6 +69,10 @@ class Geometry(abc.ABC):
     def advance(self, old: Point, move: Move, verdict: Verdict) -> tuple[Point, Pair, jax.Array]:
         """The point after a trial, the pair for the rule, and the previous stepsize."""
         return tree.where(verdict.accepted, move.point, old), move.pair, verdict.stepsize
+
+    def catch_up(self, point: Point, stepsize: jax.Array, own: Tree) -> tuple[Point, ArrayLike]:
+        """Give variables that lag their `own` stepsizes, if it can. Also says whether any did."""
+        return point, False
 
     def length(self, point: Point) -> jax.Array:
         return self.direction(point)[1]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._geometry.base import (
     Move,
@@ -99,6 +100,17 @@ class Corrected(QuasiNewton):
         point = tree.where(accepted, new, old)
         uphill = bfgs.UPHILL_GROWTH * move.step_norm / tree.unit_of(new.cache.length)
         return point._replace(cache=point.cache._replace(memory=memory)), pair, uphill
+
+    def catch_up(self, point: Point, stepsize: jax.Array, own: Tree) -> tuple[Point, ArrayLike]:
+        if self.apply is not None:
+            return point, False
+        own = jax.tree.map(
+            lambda v, x: jnp.stack([v, v]) if jnp.iscomplexobj(x) else v, own, point.x
+        )
+        memory, lagged = diagonal.catch_up(point.cache.memory, tree.scale(1 / stepsize, own))
+        point = point._replace(cache=point.cache._replace(memory=memory))
+        length = jnp.where(lagged, length_of(self.direction(point)[0]), point.cache.length)
+        return point._replace(cache=point.cache._replace(length=length)), lagged
 
     def ascends(self, point: Point) -> jax.Array | bool:
         return self.apply is not None and ~(point.cache.length > 0)

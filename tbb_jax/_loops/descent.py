@@ -178,7 +178,11 @@ def question(method: Method, state: State) -> Probe:
 
 
 def review(method: Method, state: State, found: Findings) -> State:
-    watch, status = stopping.review(method, state.watch, state.position, state.status, found)
+    stepsizes = question(method, state).stepsizes(found)
+    point, fresh = method.geometry.catch_up(state.point, state.proposed, stepsizes)
+    state = state._replace(point=point, stepsize=jnp.where(fresh, state.proposed, state.stepsize))
+    at = state.position
+    watch, status = stopping.review(method, state.watch, at, state.status, found, fresh)
     probes = found.evaluations.astype(jnp.int32)
     count, record = state.num_evaluations + probes, state.history
     if record is not None:
@@ -198,7 +202,7 @@ def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
         state.best,
         state.status,
         # Where points are probed, a small gradient is no proof.
-        method.budget.threshold(first_norm if method.xtol is None else 0 * first_norm),
+        method.budget.threshold(first_norm) if method.xtol is None else None,
         lambda x: method.evaluate(x)[1],
     )
     return Result(

@@ -76,7 +76,7 @@ def final_point(
     last: Point,
     best: Any,
     status: jax.Array,
-    threshold: jax.Array,
+    threshold: jax.Array | None,
     gradient: Callable[[Tree], Tree],
 ) -> tuple[Point, jax.Array]:
     """The point to return, and its status.
@@ -90,9 +90,9 @@ def final_point(
         lambda: tree.where(converged, last.grad, gradient(x)),
         lambda: last.grad,
     )
-    # A run that has met the gradient test and can move no further has converged.
-    rested = (status == Status.STALLED.value) & (grad_norm <= threshold)
-    status = jnp.where(rested, Status.CONVERGED.value, status)
+    if threshold is not None:  # A run that has met it and can move no further has converged.
+        rested = (status == Status.STALLED.value) & (grad_norm <= threshold)
+        status = jnp.where(rested, Status.CONVERGED.value, status)
     status = jnp.where(status == RUNNING, Status.MAX_STEPS.value, status)
     finite = jnp.isfinite(*tree.dots((x, tree.zeros_like(x))))
     return Point(x, grad, grad_norm), jnp.where(finite, status, Status.NON_FINITE.value)

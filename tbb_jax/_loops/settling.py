@@ -82,6 +82,11 @@ def tolerated_fall(
     return jnp.maximum(of_f, jnp.maximum(share * gx, at_origin))
 
 
+def valley_fall(value: jax.Array, like: jax.Array, xtol: ArrayLike) -> jax.Array:
+    """How much may be left along a valley. Digits come slowly there, so half of them must do."""
+    return jnp.sqrt(jnp.minimum(jnp.asarray(xtol, like.dtype), 1)) * abs(value).astype(like.dtype)
+
+
 def is_lost(motion: Motion, eps: float) -> jax.Array:
     """Whether the next step would change only the last few bits of x."""
     return motion.next_step <= 8 * eps * motion.x_size

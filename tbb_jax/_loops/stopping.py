@@ -138,6 +138,7 @@ def question(method: Method, watch: Watch, at: Position, status: jax.Array) -> P
         tolerated_fall=functools.partial(
             settling.tolerated_fall, value, watch.start, _xtol(method), tree.eps(at.point.x)
         ),
+        valley_fall=None if method.xtol is None else settling.valley_fall(value, norm, method.xtol),
         asked=status < RUNNING,
         about_rounding=about_rounding,
         in_full=stuck | _is_slow(method, at),
@@ -146,15 +147,11 @@ def question(method: Method, watch: Watch, at: Position, status: jax.Array) -> P
 
 
 def review(
-    method: Method, watch: Watch, at: Position, status: jax.Array, found: Findings
+    method: Method, watch: Watch, at: Position, status: jax.Array, found: Findings, fresh: ArrayLike
 ) -> tuple[Watch, jax.Array]:
-    """End a run that has paused, or let it go on."""
-    budget, norm, paused, stuck = (
-        method.budget,
-        norm_of(method, at),
-        status < RUNNING,
-        status == STUCK,
-    )
+    """End a run that has paused, or let it go on. It is not stuck if it has a `fresh` direction."""
+    budget, norm = method.budget, norm_of(method, at)
+    paused, stuck = status < RUNNING, (status == STUCK) & jnp.logical_not(fresh)
     small = norm <= budget.threshold(watch.start.grad_norm)
     passed = paused & (status != SLOW) & (small | (found.is_rounding > 0))
     refuted = (found.spread > 0) & (method.xtol is not None)

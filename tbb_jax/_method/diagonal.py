@@ -80,6 +80,20 @@ def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) ->
     return memory._replace(diagonal=if_any_lane(unbalanced, boosted, lambda: d))
 
 
+def catch_up(memory: Memory, least: Tree) -> tuple[Memory, jax.Array]:
+    """Raise the entries of D that are far below these values, and say whether there were any.
+
+    Rounding can stop the search before the steps have taught D this. A second call changes nothing.
+    """
+
+    def leaf(d: jax.Array, least: jax.Array) -> jax.Array:
+        least = jnp.minimum(least, 1 / jnp.finfo(d.dtype).tiny)
+        return jnp.where(least > _NEAR_TOP * d, least, d)
+
+    diagonal = jax.tree.map(leaf, memory.diagonal, least)
+    return memory._replace(diagonal=diagonal), tree.max_abs(tree.sub(diagonal, memory.diagonal)) > 0
+
+
 def update(
     memory: Memory, sample: Sample, slopes: Slopes, unit: jax.Array, learn: jax.Array
 ) -> tuple[Memory, Pair, jax.Array]:
