@@ -196,8 +196,8 @@ class Probe(NamedTuple):
         `curvature` is the probe's s·z, or 0 before the search. Each is as long as the shake.
         """
         assert self.valley_fall is not None
-        depth, least = tree.divide(seen.gs, curvature) * seen.gs / 2, self.valley_fall / unit
-        is_deep = (seen.gs < 0) & (depth > jnp.maximum(least, seen.fall))
+        least = jnp.maximum(self.valley_fall / unit, seen.fall)
+        is_deep = (seen.gs < 0) & (tree.divide(seen.gs, curvature) * seen.gs / 2 > least)
         length = jnp.sqrt(seen.fall) * jnp.sqrt(work)
         valley, left = valley.turn(seen.g, gains, seen.s, seen.z, curvature, length)
         return valley, is_deep, (left * seen.fall > _GENTLEST * least) & (work > 0)

@@ -82,9 +82,11 @@ def tolerated_fall(
     return jnp.maximum(of_f, jnp.maximum(share * gx, at_origin))
 
 
-def valley_fall(value: jax.Array, like: jax.Array, xtol: ArrayLike) -> jax.Array:
+def valley_fall(value: jax.Array, start: Start, xtol: ArrayLike, eps: float) -> jax.Array:
     """How much may be left along a valley. Digits come slowly there, so half of them must do."""
-    return jnp.sqrt(jnp.minimum(jnp.asarray(xtol, like.dtype), 1)) * abs(value).astype(like.dtype)
+    # Where the minimum is zero, all of f is always left. So f counts as at least ε of its fall.
+    size = jnp.maximum(abs(value), eps * (start.value - value)).astype(start.grad_norm.dtype)
+    return jnp.sqrt(jnp.minimum(jnp.asarray(xtol, size.dtype), 1)) * size
 
 
 def is_lost(motion: Motion, eps: float) -> jax.Array:

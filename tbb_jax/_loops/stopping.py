@@ -130,15 +130,14 @@ def question(method: Method, watch: Watch, at: Position, status: jax.Array) -> P
     # Noise in f shows even where x is zero, once a step should change the last place of f.
     last_place = (jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(norm.dtype)
     idle = stuck | watch.stall.is_idle(at.num_steps, method.memory)
+    accuracy = value, watch.start, _xtol(method), tree.eps(at.point.x)
     return Probe(
         at.point,
         norm,
         residual=geometry.residual_near(at.point, at.stepsize),
         enter=geometry.enter,
-        tolerated_fall=functools.partial(
-            settling.tolerated_fall, value, watch.start, _xtol(method), tree.eps(at.point.x)
-        ),
-        valley_fall=None if method.xtol is None else settling.valley_fall(value, norm, method.xtol),
+        tolerated_fall=functools.partial(settling.tolerated_fall, *accuracy),
+        valley_fall=None if method.xtol is None else settling.valley_fall(*accuracy),
         asked=status < RUNNING,
         about_rounding=about_rounding,
         in_full=stuck | _is_slow(method, at),
