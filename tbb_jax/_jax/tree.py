@@ -19,7 +19,8 @@ Tree = Any
 
 def scalar_dtype(tree: Tree) -> np.dtype:
     """The real dtype of inner products and stepsizes: float32, or float64 if a leaf has it."""
-    double = {*map(jnp.result_type, jax.tree.leaves(tree))} & {np.dtype("f8"), np.dtype("c16")}
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    double = any(dtype in (jnp.float64, jnp.complex128) for dtype in dtypes)
     return np.dtype(np.float64 if double else np.float32)
 
 
