@@ -26,6 +26,10 @@ def _scipy(case: Case, x0: Any, **options: float) -> Any:
     return scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
 
 
+def _evaluations(run: Any) -> int:
+    return int(getattr(run, "nfev", None) or run.num_evaluations)
+
+
 def is_early(case: Case, x: Any) -> bool:
     with jax.enable_x64(True):
         value = float(timing.compiled_gradient(case.fun)(np.asarray(x, float), *case.args)[0])
@@ -115,9 +119,7 @@ def _outcomes(builder: Callable) -> dict[str, tuple]:
                 if double or "SciPy" not in key[0]
             }
         for (name, decades), (run, units) in runs.items():
-            costs = [
-                int(getattr(r, "nfev", None) or r.num_evaluations) for r in (run, runs[name, 0][0])
-            ]
+            costs = [_evaluations(r) for r in (run, runs[name, 0][0])]
             early = bool(run.success) and is_early(reference, units * np.asarray(run.x))
             title = f"{name}, {decades} decades, float{64 if double else 32}"
             found[title] = (
@@ -169,13 +171,13 @@ def curve_fits(count: int | None) -> str:
         "SciPy's L-BFGS-B": (_scipy, True),
     }
     found: dict[str, list] = {title: [] for title in solvers}
-    for name, title in itertools.product(list(curves.MODELS)[:count], solvers):
-        fit, (solve, double) = curves.Fit.of(name, seed=2), solvers[title]
-        for x0 in fit.starts:
+    for name in list(curves.MODELS)[:count]:
+        fit = curves.Fit.of(name, seed=2)
+        for (title, (solve, double)), x0 in itertools.product(solvers.items(), fit.starts):
             with jax.enable_x64(double):
                 run = solve(Case(name, fit.loss, x0, fit.data()), x0.copy())
             early = bool(run.success) and fit.excess(run.x) > 0.02
-            cost = int(getattr(run, "nfev", None) or run.num_evaluations)
+            cost = _evaluations(run)
             found[title].append((run.success and not early, early, not run.success, cost))
         jax.clear_caches()
     rows = []
