@@ -10,7 +10,7 @@ gradient methods", doi:10.1007/s10589-023-00455-6.
 True [2. 2.]
 """
 
-from tbb_jax import penalties, problems, rules
+from tbb_jax import _stored, penalties, problems, rules
 from tbb_jax._experiments.compare import compare
 from tbb_jax._experiments.comparison import Comparison
 from tbb_jax._files.reading import read_matrix
@@ -29,6 +29,8 @@ from tbb_jax._solvers.minimize import minimize
 from tbb_jax._solvers.minimizer import Minimizer, MinimizerState
 from tbb_jax._solvers.quadratic import solve_quadratic
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
+
+_stored.restore_former_homes()
 
 __version__ = "0.3.0"
 

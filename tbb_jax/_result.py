@@ -6,7 +6,9 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from tbb_jax._jax.tracing import is_traced
 
@@ -24,6 +26,18 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     NOT_POSITIVE_DEFINITE = 4
     BADLY_SCALED = 5
+
+
+RUNNING = -1  # The status of a run that has not ended.
+
+
+def first_status(*cases: tuple[ArrayLike, int], status: ArrayLike = RUNNING) -> jax.Array:
+    """The status of the first case that holds. A run that has ended keeps its status."""
+    new = jnp.int32(RUNNING)
+    for holds, code in reversed(cases):
+        if holds is not False:
+            new = jnp.where(holds, int(code), new)
+    return new if status is RUNNING else jnp.where(status == RUNNING, new, status)
 
 
 MESSAGES = {

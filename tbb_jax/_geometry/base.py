@@ -32,6 +32,21 @@ class Move(NamedTuple):
     notes: Any = ()  # For `Geometry.advance`.
 
 
+class Trial(NamedTuple):
+    """What the search made of a move."""
+
+    move: Move
+    value: jax.Array
+    rise: jax.Array  # Over the value at the last point.
+    first: jax.Array  # Whether the step is as the rule proposed it.
+    accepted: jax.Array
+    rejected: jax.Array
+    exhausted: jax.Array  # Whether the search can shorten the step no more.
+    unchanged: jax.Array  # Whether f and its gradient are exactly as they were.
+    finite: jax.Array
+    shorter: jax.Array  # The next stepsize, unless the trial was accepted.
+
+
 class Verdict(NamedTuple):
     """What became of a trial. In a lane that is at rest, it is neither accepted nor rejected."""
 

@@ -18,7 +18,7 @@ from tbb_jax._geometry.base import (
 )
 from tbb_jax._geometry.faces import Face
 from tbb_jax._geometry.quasi_newton import (
-    Cache,  # Stored pickles look for it here.
+    Cache,
     QuasiNewton,
     has_failed,
 )

@@ -88,6 +88,10 @@ def zero_where(mask: Tree, values: Tree) -> Tree:
     return jax.tree.map(lambda mask, value: jnp.where(mask, 0, value), mask, values)
 
 
+def zero_unless(condition: jax.Array, values: Tree) -> Tree:
+    return jax.tree.map(lambda value: jnp.where(condition, value, 0), values)
+
+
 def finite_or_zero(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
 

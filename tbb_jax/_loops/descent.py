@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.base import Point, Verdict
+from tbb_jax._geometry.base import Point, Trial, Verdict
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import driver, history, stopping
+from tbb_jax._loops import driver, history
 from tbb_jax._loops.best import Best
 from tbb_jax._loops.method import Method
-from tbb_jax._loops.probe import Findings, Probe
-from tbb_jax._loops.stopping import Position, Trial, Watch
 from tbb_jax._method import acceptance
 from tbb_jax._method.pair import Pair
 from tbb_jax._result import History, Result, Status
+from tbb_jax._stopping import verdict
+from tbb_jax._stopping.probing import Findings, Probe
+from tbb_jax._stopping.watch import Position, Watch
 
 # A search gives up after crossing the whole default range of stepsizes.
 _LEAST_FRACTION = 1e-60
@@ -39,19 +40,14 @@ class State(NamedTuple):
     watch: Watch
     history: History | None
 
-    @property
-    def position(self) -> Position:
-        return Position(
-            self.point, self.recent_values, self.proposed, self.num_steps, self.num_evaluations
-        )
-
 
 def start(method: Method, x0: Tree) -> State:
     value, grad = method.evaluate(x0)
     value, point = method.geometry.penalised(value, x0), method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
-    at = Position(point, jnp.full(method.memory, value), stepsize, jnp.int32(0), jnp.int32(1))
-    watch, status = stopping.start(method, at)
+    values, counts = jnp.full(method.memory, value), (jnp.int32(0), jnp.int32(1))
+    at = Position(method.geometry, method.budget, method.xtol, point, values, stepsize, *counts)
+    watch, status = verdict.at_start(at)
     entry = History(value, point.grad_norm, stepsize, at.num_evaluations)
     return State(
         point=point,
@@ -72,12 +68,12 @@ def run(method: Method, state: State, until: jax.Array | None = None) -> State:
     """Go on until the run has ended, or has taken `until` steps."""
 
     def probed(state: State) -> State:
-        return review(method, state, question(method, state).run(method.evaluate))
+        probe = question(method, state)
+        return review(method, state, probe, probe.run(method.evaluate))
 
-    audit, lean = state.watch.audit, state._replace(watch=state.watch._replace(audit=None))
-    step, progress = functools.partial(trip, method), method.budget.progress
-    state = driver.iterate(step, lean, progress, until, probed if method.probes else None)
-    return state._replace(watch=state.watch._replace(audit=audit))
+    examine = probed if _position(method, state).is_probed else None
+    step = functools.partial(trip, method)
+    return driver.iterate(step, state, method.budget.progress, until, examine)
 
 
 def trip(method: Method, state: State, active: jax.Array) -> State:
@@ -94,8 +90,8 @@ def proceed(
 ) -> State:
     """The state after f was evaluated at the trial point."""
     trial = _judge(method, state, x, value, grad, active)
-    verdict = Verdict(trial.accepted, trial.rejected, state.proposed, state.stepsize)
-    point, pair, previous = method.geometry.advance(state.point, trial.move, verdict)
+    outcome = Verdict(trial.accepted, trial.rejected, state.proposed, state.stepsize)
+    point, pair, previous = method.geometry.advance(state.point, trial.move, outcome)
     num_steps = state.num_steps + trial.accepted.astype(jnp.int32)
     proposed, rule_state = _propose(method, state, trial, point, pair, previous, num_steps)
     remembered = acceptance.remember(state.recent_values, trial.value)
@@ -163,7 +159,7 @@ def _propose(
 def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax.Array) -> State:
     """What stands beside the algorithm: stopping, the best point and the history."""
     new, k = trial.move.point, state.num_steps
-    watch, status = stopping.update(method, state.watch, state.position, trial, pair)
+    watch, status = verdict.after_trial(_position(method, state), state.watch, trial, pair)
     status = jnp.where(active, status, state.status)
     entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)
     record = history.record(state.history, k, entry, trial.accepted)
@@ -173,16 +169,21 @@ def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax
     return state._replace(status=status, best=best, watch=watch, history=record)
 
 
+def _position(method: Method, state: State) -> Position:
+    at = state.point, state.recent_values, state.proposed, state.num_steps, state.num_evaluations
+    return Position(method.geometry, method.budget, method.xtol, *at)
+
+
 def question(method: Method, state: State) -> Probe:
-    return stopping.question(method, state.watch, state.position, state.status)
+    return verdict.question(_position(method, state), state.watch, state.status)
 
 
-def review(method: Method, state: State, found: Findings) -> State:
-    stepsizes = question(method, state).stepsizes(found)
-    point, fresh = method.geometry.catch_up(state.point, state.proposed, stepsizes)
+def review(method: Method, state: State, probe: Probe, found: Findings) -> State:
+    """The state after the probes. Variables that they found lagging get longer steps."""
+    point, fresh = method.geometry.catch_up(state.point, state.proposed, probe.stepsizes(found))
     state = state._replace(point=point, stepsize=jnp.where(fresh, state.proposed, state.stepsize))
-    at = state.position
-    watch, status = stopping.review(method, state.watch, at, state.status, found, fresh)
+    at = _position(method, state)
+    watch, status = verdict.after_probes(at, state.watch, state.status, found, fresh)
     probes = found.evaluations.astype(jnp.int32)
     count, record = state.num_evaluations + probes, state.history
     if record is not None:
@@ -195,7 +196,7 @@ def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
     """The result, and the gradient norm at the start."""
     first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
     # In a set the tests have a norm of their own, and `grad_norm` is the shorter.
-    measured = stopping.norm_of(method, state.position)
+    measured = _position(method, state).norm
     shorter = tree.divide(state.point.grad_norm, measured, 1)
     point, status = driver.final_point(
         state.point,

@@ -6,16 +6,13 @@ from typing import Any, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 
 from tbb_jax._geometry.base import Point
 from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import in_lanes, over_lanes
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import progress_bar
-from tbb_jax._result import Status
-
-RUNNING = -1
+from tbb_jax._result import RUNNING, Status
 
 State = TypeVar("State", bound=Any)
 
@@ -61,15 +58,6 @@ def iterate(
     if progress:
         progress_bar.close(state.num_steps, state.point.grad_norm, state.status == RUNNING)
     return state
-
-
-def first_status(*cases: tuple[ArrayLike, int], status: ArrayLike = RUNNING) -> jax.Array:
-    """The status of the first case that holds. A run that has ended keeps its status."""
-    new = jnp.int32(RUNNING)
-    for holds, code in reversed(cases):
-        if holds is not False:
-            new = jnp.where(holds, int(code), new)
-    return new if status is RUNNING else jnp.where(status == RUNNING, new, status)
 
 
 def final_point(

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from tbb_jax._geometry.base import Geometry
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops.budget import Budget
 from tbb_jax._method.acceptance import Search
+from tbb_jax._method.budget import Budget
 from tbb_jax._method.stepsize import StepControl
 
 
@@ -23,8 +23,3 @@ class Method(NamedTuple):
     memory: int
     budget: Budget
     xtol: ArrayLike | None  # None for the paper's gradient test alone.
-
-    @property
-    def probes(self) -> bool:
-        """Whether a point is examined before the run ends there."""
-        return self.xtol is not None or self.budget.lenient

@@ -15,10 +15,9 @@ from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import driver, history
-from tbb_jax._loops.budget import Budget
-from tbb_jax._loops.driver import RUNNING, first_status
+from tbb_jax._method.budget import Budget
 from tbb_jax._method.stepsize import StepControl
-from tbb_jax._result import History, Result, Status
+from tbb_jax._result import RUNNING, History, Result, Status, first_status
 
 # With `tol` left out, a residual passes within this many times what rounding x causes.
 _NOISE_MARGIN = 2.0

@@ -10,7 +10,7 @@ import jax
 
 from tbb_jax._jax import stacks, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method.ring import Memory  # Stored pickles look for it here.
+from tbb_jax._method.ring import Memory
 
 # Where s·y ≤ 0, the next step is this many times as long as the last.
 UPHILL_GROWTH = 4

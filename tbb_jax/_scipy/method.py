@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbb_jax import _checks as checks
-from tbb_jax._loops.driver import RUNNING
-from tbb_jax._result import MESSAGES, Status
+from tbb_jax._result import MESSAGES, RUNNING, Status
 from tbb_jax._scipy import stepper
 from tbb_jax._solvers.minimize import minimize
 

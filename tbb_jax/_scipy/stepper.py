@@ -15,8 +15,8 @@ import numpy as np
 
 from tbb_jax._jax import fingerprints, staging
 from tbb_jax._loops import descent
-from tbb_jax._loops.driver import RUNNING
 from tbb_jax._loops.method import Method
+from tbb_jax._result import RUNNING
 from tbb_jax._solvers import options
 
 
@@ -105,11 +105,11 @@ def _proceed(method: Method, state: descent.State, x: jax.Array, value: Any, gra
 def _probe(method: Method, _: None, x: jax.Array, state: Any, found: Any, grad: Any) -> tuple:
     probe = descent.question(method, state)
     found = probe.start() if found is None else probe.learn(found, x, grad)
-    return found, probe.next_point(found), found.is_open
+    return found, probe.point(found), found.is_open
 
 
 def _review(method: Method, state: descent.State, _: jax.Array, found: Any) -> tuple:
-    return _ahead(method, descent.review(method, state, found))
+    return _ahead(method, descent.review(method, state, descent.question(method, state), found))
 
 
 def _ahead(method: Method, state: descent.State) -> tuple:

@@ -13,12 +13,13 @@ from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging, tracing
 from tbb_jax._jax.roles import roles
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import descent, driver
+from tbb_jax._loops import descent
 from tbb_jax._loops.method import Method
-from tbb_jax._result import Result
+from tbb_jax._result import RUNNING, Result
 from tbb_jax._solvers import options, running
 from tbb_jax._solvers.minimize import as_result, minimize
 from tbb_jax._solvers.options import Options
+from tbb_jax._stored import Audit
 
 
 @jax.tree_util.register_static
@@ -66,7 +67,7 @@ class MinimizerState(NamedTuple):
     @property
     def done(self) -> jax.Array:
         """Whether the run has ended, well or not. `Minimizer.result` says which."""
-        return self.descent.status != driver.RUNNING
+        return self.descent.status != RUNNING
 
 
 class Minimizer:
@@ -150,6 +151,8 @@ def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
 
     def start() -> descent.State:
         state = descent.start(method, method.geometry.enter(x))
+        if method.budget.lenient:
+            state = _with_audit(state, Audit.blank(state.stepsize.dtype))
         return tracing.vary_like(state, state)
 
     return _voided(running.run(start, method.budget), (x, method))
@@ -159,10 +162,10 @@ def _advance(
     one_step: bool, settings: Options, box: Any, state: descent.State, *theirs: Any
 ) -> descent.State:
     _, method, _ = options.trace(settings, box, state.point.x, *theirs)
-    _check_belongs(state, method)
-    until = state.num_steps + 1 if one_step else None
-    new = running.run(lambda: descent.run(method, state, until), method.budget)
-    return _voided(new, (state.point.x, method))
+    lean, until = _with_audit(state, None), state.num_steps + 1 if one_step else None
+    _check_belongs(lean, method)
+    new = running.run(lambda: descent.run(method, lean, until), method.budget)
+    return _voided(_with_audit(new, state.watch.audit), (state.point.x, method))
 
 
 _step, _run = functools.partial(_advance, True), functools.partial(_advance, False)
@@ -170,8 +173,12 @@ _step, _run = functools.partial(_advance, True), functools.partial(_advance, Fal
 
 def _result(settings: Options, box: Any, state: descent.State, *theirs: Any) -> Result:
     traced = options.trace(settings, box, state.point.x, *theirs)
-    _check_belongs(state, traced.method)
+    _check_belongs(_with_audit(state, None), traced.method)
     return as_result(traced, lambda: descent.finish(traced.method, state), knobs=())
+
+
+def _with_audit(state: descent.State, audit: Audit | None) -> descent.State:
+    return state._replace(watch=state.watch._replace(audit=audit))
 
 
 def _check_belongs(state: descent.State, method: Method) -> None:

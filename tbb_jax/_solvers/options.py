@@ -25,10 +25,10 @@ from tbb_jax._inputs.objective import Objective, Part
 from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops.budget import Budget, budget
 from tbb_jax._loops.method import Method
 from tbb_jax._method import acceptance, bfgs
 from tbb_jax._method.acceptance import Search
+from tbb_jax._method.budget import Budget, budget
 from tbb_jax._method.stepsize import StepControl, step_control
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.penalties._entries import ElasticNet

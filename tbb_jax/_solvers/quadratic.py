@@ -22,7 +22,7 @@ from tbb_jax._inputs.objective import Part
 from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import driver, quadratic
-from tbb_jax._loops.budget import Budget, budget
+from tbb_jax._method.budget import Budget, budget
 from tbb_jax._method.stepsize import FIRST_STEPS, StepControl, step_control
 from tbb_jax._result import Result
 from tbb_jax._solvers import running

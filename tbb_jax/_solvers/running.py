@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from tbb_jax._derivatives.voiding import stop_gradient
 from tbb_jax._jax import batching, tracing
-from tbb_jax._loops.budget import Budget
+from tbb_jax._method.budget import Budget
 
 T = TypeVar("T")
 
