@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tbb_jax
-from benchmarks import linear, peers
+from benchmarks.runners import linear
+from benchmarks.solvers import peers
 from tbb_jax import Comparison, Status, compare, problems, rules
 from tests.helpers import PAPER_SETTINGS, AnyRule, geometric_mean, reference, train
 

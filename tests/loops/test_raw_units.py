@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from benchmarks.curves import Fit
+from benchmarks.problems.curves import Fit
 from tbb_jax import Minimizer, Status, minimize, penalties
 
 SLOW = pytest.mark.slow
@@ -17,7 +17,7 @@ PAIRS = pytest.mark.parametrize("pairs", [0, 5])
 
 @pytest.fixture
 def raw():
-    return pytest.importorskip("benchmarks.raw_units", reason="needs the dev extra")
+    return pytest.importorskip("benchmarks.problems.raw_units", reason="needs the dev extra")
 
 
 def squares(x, A, b, scale=1.0):

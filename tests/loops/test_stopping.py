@@ -138,7 +138,7 @@ def test_warm_starts_cost_no_more_than_cold_ones(dtype, pairs, offset):
 
 @SLOW
 def test_an_ordinary_fit():
-    applied = pytest.importorskip("benchmarks.applied")
+    applied = pytest.importorskip("benchmarks.problems.applied")
 
     def fit():
         _, fun, x0, args, *_ = applied.case(applied.softmax_digits)

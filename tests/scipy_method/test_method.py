@@ -167,7 +167,7 @@ def test_basinhopping_compiles_once(compilations):
 
 @SLOW
 def test_a_regression_in_raw_units():
-    raw = pytest.importorskip("benchmarks.raw_units")
+    raw = pytest.importorskip("benchmarks.problems.raw_units")
     X, y = raw.houses(np.random.default_rng(0))
     A = np.c_[X, np.ones(300)]
     result = solve(

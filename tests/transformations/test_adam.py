@@ -79,7 +79,8 @@ def test_rare_embeddings_are_learnt_and_unused_ones_stay():
 @SLOW
 def test_it_rivals_tuned_adam_on_small_models():
     pytest.importorskip("sklearn")
-    from benchmarks import training, training_tasks
+    from benchmarks.problems import training_tasks
+    from benchmarks.runners import training
 
     ratios = []
     for task in training_tasks.HELD_OUT[:4]:

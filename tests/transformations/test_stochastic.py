@@ -90,7 +90,8 @@ def test_derivative_through_the_steps_matches_differences(float64):
 @pytest.mark.slow
 def test_it_rivals_tuned_sgd_and_adam():
     pytest.importorskip("sklearn")
-    from benchmarks import minibatch, training_tasks
+    from benchmarks.problems import training_tasks
+    from benchmarks.runners import minibatch
 
     ratios = [minibatch.ratios(task, 2000, seeds=3)[0] for task in training_tasks.DEVELOPMENT]
     assert geometric_mean(ratios) <= 1.15

@@ -11,8 +11,8 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks import disturbed
-from benchmarks.disturbed import INPUTS, TARGETS, Run, at_steps, final, start, trainer
+from benchmarks.runners import disturbed
+from benchmarks.runners.disturbed import INPUTS, TARGETS, Run, at_steps, final, start, trainer
 from tbb_jax import adam_tbb, stochastic_tbb, tbb
 from tests.helpers import output_of, rosenbrock, train
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from sklearn import datasets, linear_model
 
-from benchmarks.timing import Case
+from benchmarks.measuring.timing import Case
 
 
 def in_units(case: Case, decades: float, seed: int = 0) -> tuple[Case, np.ndarray]:

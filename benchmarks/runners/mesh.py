@@ -6,8 +6,10 @@ import functools
 import jax
 from jax.sharding import PartitionSpec as P
 
-from benchmarks import cases, peers, report, timing
-from benchmarks.timing import Case
+from benchmarks.measuring import report, timing
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import cases
+from benchmarks.solvers import peers
 
 
 def row(case: Case, pairs: int) -> list:

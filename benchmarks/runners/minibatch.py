@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 import tbb_jax
-from benchmarks import report
-from benchmarks.training_tasks import DEVELOPMENT, HELD_OUT, Task
+from benchmarks.measuring import report
+from benchmarks.problems.training_tasks import DEVELOPMENT, HELD_OUT, Task
 
 RATES = np.logspace(-4, 1, 11)
 

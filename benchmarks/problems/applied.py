@@ -14,7 +14,7 @@ from jax.nn import logsumexp, softplus
 from sklearn import datasets
 from sklearn.preprocessing import scale
 
-from benchmarks.timing import Case
+from benchmarks.measuring.timing import Case
 
 Parts = tuple[Callable, np.ndarray, tuple]
 

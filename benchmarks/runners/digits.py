@@ -13,8 +13,10 @@ import numpy as np
 import scipy.optimize
 
 import tbb_jax
-from benchmarks import peers, report, small_networks, timing
-from benchmarks.small_networks import Fit
+from benchmarks.measuring import report, timing
+from benchmarks.problems import small_networks
+from benchmarks.problems.small_networks import Fit
+from benchmarks.solvers import peers
 
 OURS = 'pairs="all"'
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.applied import damped_wave
-from benchmarks.timing import Case
+from benchmarks.measuring.timing import Case
+from benchmarks.problems.applied import damped_wave
 from tbb_jax import problems
 
 # Their cost or their number of steps grows with n.

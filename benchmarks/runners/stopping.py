@@ -13,8 +13,9 @@ import numpy as np
 import scipy.optimize
 
 import tbb_jax
-from benchmarks import applied, cases, curves, raw_units, report, timing
-from benchmarks.timing import Case
+from benchmarks.measuring import report, timing
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import applied, cases, curves, raw_units
 
 
 def _scipy(case: Case, x0: Any, **options: float) -> Any:

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 
 import tbb_jax
-from benchmarks import report, timing
+from benchmarks.measuring import report, timing
 from tbb_jax import problems
 
 TOL, MAX_STEPS = 1e-6, 50_000

@@ -9,8 +9,9 @@ import numpy as np
 from sklearn import datasets
 
 import tbb_jax
-from benchmarks import applied, cases, report
-from benchmarks.timing import Case
+from benchmarks.measuring import report
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import applied, cases
 
 
 def _poisson(w, X, y):

@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks import cases, peers, report, timing
-from benchmarks.timing import Case
+from benchmarks.measuring import report, timing
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import cases
+from benchmarks.solvers import peers
 
 PAIRS = (0, 0, 0, 5)  # For each of `cases.batches`.
 HEADER = ["Case", "Pairs", "Our vmap, ms", "Our best", *peers.LBFGS, "The faster", "f alone"]

@@ -11,8 +11,10 @@ import numpy as np
 import optax
 
 import tbb_jax
-from benchmarks import disturbed, networks, report
-from benchmarks.minibatch import epochs
+from benchmarks.measuring import report
+from benchmarks.problems import networks
+from benchmarks.runners import disturbed
+from benchmarks.runners.minibatch import epochs
 
 # Each takes a rate and the number of steps. The search for the rate starts at the power of ten.
 TUNED = {

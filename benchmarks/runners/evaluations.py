@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import tbb_jax
-from benchmarks import applied, cases, peers, report, timing
-from benchmarks.timing import Case
+from benchmarks.measuring import report, timing
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import applied, cases
+from benchmarks.solvers import peers
 
 SETS = ("applied", "boxes", "gallery")
 SMALL = 250  # The dense metric is run on no more variables than this.

@@ -11,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import tbb_jax
-from benchmarks import applied, batches, cases, chart, peers, report, timing
-from benchmarks.peers import LBFGS
-from benchmarks.timing import Case
+from benchmarks.measuring import chart, report, timing
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import applied, cases
+from benchmarks.runners import batches
+from benchmarks.solvers import peers
+from benchmarks.solvers.peers import LBFGS
 
 OURS = {"0 pairs": peers.ours, "auto": functools.partial(peers.ours, pairs="auto")}
 SCIPY = {"SciPy L-BFGS-B": peers.scipy_lbfgsb}

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import report
+from benchmarks.measuring import report
 from tbb_jax import Comparison, Secant, compare, plots, problems
 
-REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+REFERENCE = Path(__file__).parents[2] / "tests" / "reference"
 STARTS, TOLERANCES = (1, 5, 10), (1e-4, 1e-6, 1e-8)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-OUTPUT = Path(__file__).parent / "output"
+OUTPUT = Path(__file__).parents[1] / "output"
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.optimize
 
 import tbb_jax
-from benchmarks import applied, report, timing
-from benchmarks.timing import Case
+from benchmarks.measuring import report, timing
+from benchmarks.measuring.timing import Case
+from benchmarks.problems import applied
 
 
 def run(case: Case, method: Any, **options: float) -> tuple[Any, float]:

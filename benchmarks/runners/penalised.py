@@ -17,8 +17,8 @@ from sklearn import datasets, linear_model
 from sklearn.preprocessing import scale
 
 import tbb_jax
-from benchmarks import report, timing
-from benchmarks.applied import correlated
+from benchmarks.measuring import report, timing
+from benchmarks.problems.applied import correlated
 
 TOL, MAX_STEPS = 1e-6, 50_000
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from benchmarks import peers
+from benchmarks.solvers import peers
 
 
 class Case(NamedTuple):

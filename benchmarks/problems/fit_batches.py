@@ -1,0 +1,45 @@
+"""One curve for each of thousands of pixels, wells or spectra, all fitted from one start."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.numpy import cos, exp
+
+
+class Batch(NamedTuple):
+    name: str
+    residuals: Callable
+    x0: np.ndarray
+    places: np.ndarray
+    seen: np.ndarray  # A row for each lane.
+
+
+def _peaks(p, t):
+    return sum(p[k] * exp(-(((t - p[k + 1]) / p[k + 2]) ** 2)) for k in (0, 3)) + p[6] + p[7] * t
+
+
+# The curve, the ends and number of its places, the usual parameters, their spread, and the noise.
+# fmt: off
+MODELS = {
+    "decay": (lambda p, t: p[0] * exp(-t / p[1]) + p[2],
+        (0, 2e-8, 64), [5e3, 4e-9, 200], 0.3, 50),
+    "dose response": (lambda p, t: p[0] + p[1] / (1 + exp(p[3] * (p[2] - t))),
+        (-10, -4, 16), [200, 5e4, -7, 2.5], [0.3, 0.3, 0.05, 0.2], 800),
+    "damped wave": (lambda p, t: p[0] * exp(-p[1] * t) * cos(p[2] * t + p[3]) + p[4],
+        (0, 6, 64), [2, 0.4, 3, 0.5, 0.3], [0.2, 0.2, 0.04, 0.2, 0.3], 0.05),
+    "two peaks": (_peaks,
+        (500, 700, 128), [900, 570, 15, 500, 625, 20, 100, 0.1],
+        [0.2, 0.005, 0.15, 0.2, 0.005, 0.15, 0.2, 0.3], 10),
+}
+# fmt: on
+
+
+def batch(name: str, lanes: int, denser: int = 1) -> Batch:
+    curve, (first, last, count), usual, spread, noise = MODELS[name]
+    rng, places = np.random.default_rng(0), np.linspace(first, last, denser * count)
+    truth = usual * np.exp(np.multiply(spread, rng.normal(size=(lanes, len(usual)))))
+    clean = np.asarray(curve(jnp.asarray(truth.T[..., None]), places))
+    seen = clean + noise * rng.normal(size=clean.shape)
+    return Batch(name, lambda p, t, y: curve(p, t) - y, np.array(usual, float), places, seen)

@@ -1,0 +1,1 @@
+"""The benchmarks themselves. Each module with a `main` is one command."""

@@ -1,0 +1,1 @@
+"""What solves it: our calls and the peers, behind one signature."""
