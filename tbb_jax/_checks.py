@@ -81,3 +81,8 @@ def function(name: str, value: Any, signature: str) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}, got {type(value).__name__}")
     return value
+
+
+def arguments(args: Any) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as args=(data,), got {type(args).__name__}")

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,6 +119,8 @@ class Result:
     num_evaluations: jax.Array
     history: History | None
 
+    _messages: ClassVar[dict[Status, str]] = MESSAGES
+
     @property
     def success(self) -> jax.Array:
         """Whether the run converged, as a boolean array that works under `jit`."""
@@ -131,9 +133,9 @@ class Result:
             raise TypeError("message needs a known status; under jit or vmap use success or status")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return MESSAGES[Status(int(status))]
+            return self._messages[Status(int(status))]
         return "\n".join(
-            f"{count} of {status.size} {code.name}: {MESSAGES[code]}"
+            f"{count} of {status.size} {code.name}: {self._messages[code]}"
             for code, count in sorted(collections.Counter(map(Status, status.flat)).items())
         )
 
@@ -141,12 +143,52 @@ class Result:
         names = ("value", "grad_norm", "num_steps", "num_evaluations")
         # JAX also fills this class with tracers, shapes and axis numbers.
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
-            return f"Result({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+            return (
+                f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+            )
         lines = self.message.splitlines()
         if self.status.ndim == 0:
             lines = [f"{Status(int(self.status)).name}: {self.message}"]
         lines += [f"{name}: {_span(getattr(self, name))}" for name in names]
-        return "Result(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+        return f"{type(self).__name__}(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Result):
+    """The outcome of `least_squares`: a `Result` whose `value` is the cost, with three more fields.
+
+    Attributes:
+        residuals: What the function returned at x.
+        covariance: s²·(JᵀJ)⁻¹ in the order of `ravel_pytree`, where s² is twice the cost over the
+            degrees of freedom. It is infinite for a variable that the data cannot determine, and
+            zero for one that is fixed.
+        standard_errors: The roots of its diagonal, shaped like `grad`.
+
+    >>> import tbb_jax
+    >>> fit = tbb_jax.least_squares(lambda mean: mean - jnp.array([1.0, 2.0, 6.0]), 0.0)
+    >>> print(f"{fit.x:.2f} ± {fit.standard_errors:.2f}")
+    3.00 ± 1.53
+    """
+
+    residuals: Any
+    covariance: jax.Array
+    standard_errors: Any
+
+    _messages: ClassVar[dict[Status, str]] = MESSAGES | {
+        Status.CONVERGED: "No change of the variables would lower the residuals further.",
+        Status.MAX_STEPS: (
+            "The fit used all its steps; raise max_steps, start nearer, or check that the best "
+            "parameters are finite."
+        ),
+        Status.STALLED: (
+            "No more progress is possible in this precision; centre the data, use float64, "
+            "start nearer, or check that the residuals are smooth."
+        ),
+        Status.NON_FINITE: (
+            "A residual or its derivative was NaN or infinite at the start; check x0 and the data."
+        ),
+    }
 
 
 def _span(array: jax.Array) -> str:

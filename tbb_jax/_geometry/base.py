@@ -145,20 +145,19 @@ def size_from(total: jax.Array, square: jax.Array) -> jax.Array:
     return tree.divide(jnp.where(total < jnp.inf, total, 0), jnp.sqrt(square))
 
 
-def gradient_mapping(
-    prox: Callable[[Tree, jax.Array], Tree], point: Point, stepsize: jax.Array
-) -> Callable[[Tree, Tree], Tree]:
-    """(x, g) -> (x − P(x − λ·g))/λ, for a λ that moves x by no more than its own length."""
-    longest = tree.unit_of(length_of(point.x)) / tree.unit_of(length_of(point.grad))
-    stepsize = jnp.minimum(tree.unit_of(stepsize), longest)
+def gradient_mapping(prox: Callable, x: Tree, grad: Tree, stepsize: jax.Array) -> Tree:
+    """(x − P(x − λ·g, λ))/λ, which is in the units of g, and zero only at a solution."""
+    z = tree.add_scaled(x, -stepsize, grad)
+    image = prox(z, stepsize)
+    moved = tree.scale(1 / stepsize, tree.sub(x, image))
+    # Where P does nothing, g itself has more digits.
+    return jax.tree.map(
+        lambda p, z, g, r: jnp.where(p == z, g, r), image, z, tree.widen(grad), moved
+    )
 
-    def residual(x: Tree, grad: Tree) -> Tree:
-        z = tree.add_scaled(x, -stepsize, grad)
-        image = prox(z, stepsize)
-        moved = tree.scale(1 / stepsize, tree.sub(x, image))
-        # Where P does nothing, g itself has more digits.
-        return jax.tree.map(
-            lambda p, z, g, r: jnp.where(p == z, g, r), image, z, tree.widen(grad), moved
-        )
 
-    return residual
+def mapping_near(prox: Callable, x: Tree, grad: Tree, most: Any) -> Callable[[Tree, Tree], Tree]:
+    """The gradient mapping, for a λ up to `most` that moves this x by no more than its length."""
+    longest = tree.unit_of(length_of(x)) / tree.unit_of(length_of(grad))
+    stepsize = jnp.minimum(tree.unit_of(most), longest)
+    return lambda x, grad: gradient_mapping(prox, x, grad, stepsize)

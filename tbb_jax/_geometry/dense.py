@@ -8,9 +8,8 @@ from tbb_jax._geometry.faces import Face
 from tbb_jax._geometry.quasi_newton import Cache, QuasiNewton, has_failed
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
-from tbb_jax._jax.tree import Tree
+from tbb_jax._jax.tree import Tree, flat
 from tbb_jax._method import broyden
-from tbb_jax._method.broyden import flat
 from tbb_jax._method.pair import Pair
 
 
@@ -27,7 +26,7 @@ class Dense(QuasiNewton):
         return point.cache.memory.image, point.cache.length
 
     def trial(self, point: Point, proposed: jax.Array, stepsize: jax.Array) -> Tree:
-        d = broyden.shaped(point.cache.memory.direction(self._gradient(point), proposed), point.x)
+        d = tree.shaped(point.cache.memory.direction(self._gradient(point), proposed), point.x)
         return self.face.step(point.x, point.grad, -stepsize / proposed, d)
 
     def move(self, old: Point, stepsize: jax.Array, x: Tree, grad: Tree) -> Move:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._geometry.sets import Box
+from tbb_jax._geometry.sets import Box, Term
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
 from tbb_jax._jax.tree import Tree
@@ -18,9 +18,7 @@ from tbb_jax._jax.tree import Tree
 class Kinks:
     """Σ l1·|x| + l2·x²/2, on real variables."""
 
-    value: Callable[[Tree], jax.Array]
-    shrink: Callable[[Tree, jax.Array], Tree]
-    least_subgradient: Callable[[Tree, Tree], Tree]
+    term: Term
     l1: Tree
     l2: Tree
 
@@ -37,7 +35,7 @@ class Face:
     def gradient(self, x: Tree, grad: Tree) -> Tree:
         """The shortest subgradient p, which is zero in the entries that are held."""
         if self.kinks is not None:
-            grad = self.kinks.least_subgradient(x, grad)
+            grad = self.kinks.term.least_subgradient(x, grad)
         return grad if self.box is None else self.box.usable(x, grad)
 
     def step(self, x: Tree, grad: Tree, factor: jax.Array, d: Tree) -> Tree:
@@ -50,7 +48,7 @@ class Face:
             sign = jnp.sign(jnp.where(x == 0, -p.astype(x.dtype), x))
             return jnp.where((l1 > 0) & (sign * new <= 0), 0, new)
 
-        p = self.kinks.least_subgradient(x, grad)
+        p = self.kinks.term.least_subgradient(x, grad)
         d = d if self.box is None else tree.zero_where(self.box.held(x, p), d)
         new = jax.tree.map(within_orthant, tree.add_scaled(x, factor, d), x, p, self.kinks.l1)
         return self.enter(new)
@@ -80,5 +78,5 @@ class Face:
     @property
     def prox(self) -> Callable[[Tree, jax.Array], Tree] | None:
         if (kinks := self.kinks) is not None:
-            return lambda x, stepsize: self.enter(kinks.shrink(x, stepsize))
+            return lambda x, stepsize: self.enter(kinks.term.prox(x, stepsize))
         return None if self.box is None else lambda x, _: self.enter(x)

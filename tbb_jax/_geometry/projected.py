@@ -13,8 +13,8 @@ from tbb_jax._geometry.base import (
     Geometry,
     Move,
     Point,
-    gradient_mapping,
     length_of,
+    mapping_near,
     norm_from,
     size_from,
     weighted,
@@ -79,7 +79,7 @@ class Projected(Geometry):
     def residual_near(self, point: Point, stepsize: jax.Array) -> Callable[[Tree, Tree], Tree]:
         if isinstance(self.set, Box):
             return self.set.usable
-        return gradient_mapping(self.prox, point, stepsize)
+        return mapping_near(self.prox, point.x, point.grad, stepsize)
 
     def stationarity(self, point: Point, stepsize: jax.Array) -> jax.Array:
         if isinstance(self.set, Box):

@@ -13,14 +13,14 @@ from tbb_jax._geometry.base import (
     Geometry,
     Move,
     Point,
-    gradient_mapping,
     length_of,
+    mapping_near,
     norm_from,
     size_from,
     weighted,
 )
 from tbb_jax._geometry.projected import change_where_moved
-from tbb_jax._geometry.sets import Box
+from tbb_jax._geometry.sets import Box, Term
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.pytrees import pytree
 from tbb_jax._jax.tree import Tree
@@ -29,9 +29,7 @@ from tbb_jax._method.pair import Pair
 
 @pytree
 class Proximal(Geometry):
-    value: Callable[[Tree], jax.Array]
-    shrink: Callable[[Tree, jax.Array], Tree]
-    least_subgradient: Callable[[Tree, Tree], Tree] | None
+    term: Term
     box: Box | None  # Only beside a penalty that acts on each entry alone.
 
     def point(self, x: Tree, grad: Tree) -> Point:
@@ -48,7 +46,7 @@ class Proximal(Geometry):
         return self.prox(tree.add_scaled(point.x, -stepsize, point.grad), stepsize)
 
     def move(self, old: Point, stepsize: jax.Array, x: Tree, grad: Tree) -> Move:
-        if self.least_subgradient is None:
+        if self.term.least_subgradient is None:
             # From the prox's own argument, so that a step lost in rounding is not taken for zero.
             shrunk = tree.sub(tree.add_scaled(old.x, -stepsize, old.grad), x)
             residual = tree.add_scaled(tree.widen(grad), 1 / stepsize, shrunk)
@@ -71,34 +69,32 @@ class Proximal(Geometry):
         return Move(point, -ss * pair.size, pair, stepsize * unit * jnp.sqrt(ss), size_from(gx, rr))
 
     def residual_near(self, point: Point, stepsize: jax.Array) -> Callable[[Tree, Tree], Tree]:
-        if self.least_subgradient is None:
-            return gradient_mapping(self.prox, point, stepsize)
+        if self.term.least_subgradient is None:
+            return mapping_near(self.prox, point.x, point.grad, stepsize)
         return self._residual
 
     def enter(self, x: Tree) -> Tree:
         one = tracing.vary_like(jnp.ones((), tree.scalar_dtype(x)), x)
-        if self.least_subgradient is not None:  # Only bounds and infinite weights move x here.
+        if self.term.least_subgradient is not None:  # Only bounds and infinite weights move x here.
             return self.prox(x, 0 * one)
         # A user's penalty may be infinite outside a set.
         inside = self.prox(x, one)
-        return tree.where(jnp.isposinf(self.value(x)), inside, x)
+        return tree.where(jnp.isposinf(self.term.value(x)), inside, x)
 
     def penalised(self, value: jax.Array, x: Tree) -> jax.Array:
-        return value + self.value(x).astype(value.dtype)
+        return value + self.term.value(x).astype(value.dtype)
 
     @property
     def prox(self) -> Callable[[Tree, jax.Array], Tree]:
         if (box := self.box) is None:
-            return self.shrink
-        return lambda x, stepsize: box.project(self.shrink(x, stepsize))
+            return self.term.prox
+        return lambda x, stepsize: box.project(self.term.prox(x, stepsize))
 
     def _usable(self, x: Tree, grad: Tree) -> Tree:
         return grad if self.box is None else self.box.usable(x, grad)
 
     def _residual(self, x: Tree, grad: Tree) -> Tree:
         """A vector in the units of the gradient, which is zero only at a solution."""
-        if self.least_subgradient is not None:
-            return self._usable(x, self.least_subgradient(x, grad))
-        stepsize = tree.unit_of(length_of(x)) / tree.unit_of(length_of(grad))
-        image = self.prox(tree.add_scaled(x, -stepsize, grad), stepsize)
-        return tree.scale(1 / stepsize, tree.sub(x, image))
+        if self.term.least_subgradient is not None:
+            return self._usable(x, self.term.least_subgradient(x, grad))
+        return mapping_near(self.prox, x, grad, jnp.inf)(x, grad)

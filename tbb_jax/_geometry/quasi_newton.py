@@ -58,7 +58,7 @@ class QuasiNewton(Geometry):
 
     def penalised(self, value: jax.Array, x: Tree) -> jax.Array:
         kinks = self.face.kinks
-        return value if kinks is None else value + kinks.value(x).astype(value.dtype)
+        return value if kinks is None else value + kinks.term.value(x).astype(value.dtype)
 
     @property
     def prox(self) -> Callable[[Tree, jax.Array], Tree] | None:

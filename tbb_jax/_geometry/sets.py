@@ -1,11 +1,12 @@
-"""Closed convex sets: a box, or whatever a user's projection stands for."""
+"""What is not smooth: a box, the set of a user's projection, or a penalty."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
+from tbb_jax._geometry.base import gradient_mapping
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
@@ -62,13 +63,19 @@ class Convex(NamedTuple):
         return self.projection(x)
 
     def residual(self, x: Tree, grad: Tree) -> Tree:
-        z = tree.cast_like(tree.sub(x, grad), x)
-        return jax.tree.map(
-            lambda p, z, g, x: jnp.where(p == z, g, x - p), self.project(z), z, grad, x
-        )
+        one = jnp.ones((), tree.scalar_dtype(x))
+        return gradient_mapping(lambda z, _: self.project(z), x, grad, one)
 
     def held(self, x: Tree, grad: Tree) -> Tree:
         return jax.tree.map(lambda r, g: (r == 0) & (g != 0), self.residual(x, grad), grad)
 
     def usable(self, x: Tree, grad: Tree) -> Tree:
         return grad
+
+
+class Term(NamedTuple):
+    """A penalty h, traced."""
+
+    value: Callable[[Tree], jax.Array]
+    prox: Callable[[Tree, jax.Array], Tree]
+    least_subgradient: Any  # (x, g) -> the shortest vector in g + ∂h(x), or None if it is unknown.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._inputs import vectors
+from tbb_jax._inputs.joining import Layout
 from tbb_jax._jax import fusion, staging, tracing, tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
@@ -47,16 +48,20 @@ class Stored:
         return value, fusion.stored(grad)
 
 
-def trace(fun: Callable[[Tree], Any], x: Tree, has_aux: bool, value_and_grad: bool) -> Objective:
+def trace(
+    fun: Callable[[Tree], Any], x: Tree, layout: Layout, has_aux: bool, value_and_grad: bool
+) -> Objective:
+    """`fun` takes the user's tree, and the result takes the solver's, such as x."""
+
     def plain(x: Tree) -> tuple[jax.Array, Any]:
-        return _value_and_aux(fun(x), has_aux)
+        return _value_and_aux(fun(layout.part(x)), has_aux)
 
     def with_gradient(x: Tree) -> tuple[tuple[jax.Array, Any], Tree]:
-        output = fun(x)
+        output = fun(x := layout.part(x))
         if not _is_pair(output):
             wanted = "((value, aux), gradient)" if has_aux else "(value, gradient)"
             raise TypeError(f"with value_and_grad=True, fun must return {wanted}")
-        return _value_and_aux(output[0], has_aux), _gradient_like(output[1], x)
+        return _value_and_aux(output[0], has_aux), layout.join(_gradient_like(output[1], x))
 
     try:
         traced = tracing.hoist(with_gradient if value_and_grad else plain, x)

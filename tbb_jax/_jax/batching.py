@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import NamedSharding, reshard
 from jax.sharding import PartitionSpec as P
 
-from tbb_jax._jax import tracing
+from tbb_jax._jax import fusion, tracing
 from tbb_jax._jax.tree import Tree
 
 # A chunk's own data should stay in a core's cache,
@@ -24,17 +24,18 @@ _MOST_LANES = 128
 # Lanes that share this much data advance together, since their products become one.
 _LARGE_SHARED_BYTES = 2**16
 _MOST_SHARING_LANES = 256
-# From this version XLA compiles a small loop into one kernel, so a lone lane launches nothing.
-_FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
 
-def call_with_rule(loop: tracing.Hoisted, chunk_size: int | str | None) -> Tree:
-    """`loop()`, which under `vmap` runs `chunk_size` lanes at a time, or as many as suit."""
+def call_with_rule(loop: tracing.Hoisted, chunk_size: int | str | None, scratch_bytes: int) -> Tree:
+    """`loop()`, which under `vmap` runs `chunk_size` lanes at a time, or as many as suit.
+
+    `scratch_bytes` is what a lane works on beside its data, where that is much more.
+    """
     # `checkify` cannot look into a rule, so it finds the loop here. Otherwise this is dead code.
     plain, (leaves, structure) = loop(), jax.tree.flatten(loop)
     if isinstance(chunk_size, str) or not leaves or not loop.has_independent_lanes():
         return plain
-    settings = chunk_size, _bytes(jax.tree.leaves(loop.jaxpr.consts))
+    settings = chunk_size, _bytes(jax.tree.leaves(loop.jaxpr.consts)), scratch_bytes
     return _with_rule(lambda *args: jax.tree.unflatten(structure, args)(), *settings)(*leaves)
 
 
@@ -55,6 +56,7 @@ class _Batch(NamedTuple):
     batched: list[bool]
     chunk_size: int | None
     constant_bytes: int
+    scratch_bytes: int
 
     def together(self, *args: jax.Array) -> Tree:
         return jax.vmap(self.function, [0 if flag else None for flag in self.batched])(*args)
@@ -84,7 +86,8 @@ class _Batch(NamedTuple):
         if not all(isinstance(a.size, int) for a in args) or not (lanes := len(own[0])):
             return self.together(*args)
         shared_bytes = _bytes(args) - _bytes(own) + self.constant_bytes
-        if (size := self.chunk_size or _choose(_bytes(own) // lanes, shared_bytes)) >= lanes:
+        own_bytes = _bytes(own) // lanes + self.scratch_bytes
+        if (size := self.chunk_size or _choose(own_bytes, shared_bytes)) >= lanes:
             return self.together(*args)
         chunked = functools.partial(_in_chunks, self, lanes, size)
         if self.chunk_size:
@@ -95,7 +98,9 @@ class _Batch(NamedTuple):
 def _choose(own_bytes: int, shared_bytes: int) -> int:
     if shared_bytes >= max(_LARGE_SHARED_BYTES, 4 * own_bytes):
         return _MOST_SHARING_LANES
-    return 1 if _FUSES_LOOPS else min(max(_CHUNK_BYTES // max(own_bytes, 1), 1), _MOST_LANES)
+    if fusion.FUSES_LOOPS:  # A lone lane then launches nothing.
+        return 1
+    return min(max(_CHUNK_BYTES // max(own_bytes, 1), 1), _MOST_LANES)
 
 
 def _bytes(arrays: Sequence[Any]) -> int:

@@ -8,6 +8,8 @@ from jax import lax
 
 # Earlier versions drop a barrier before they fuse.
 _KEEPS_BARRIERS = jax.__version_info__ >= (0, 12)
+# From this version XLA compiles a small loop into one kernel.
+FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
 
 def stored(tree: Any) -> Any:
@@ -18,4 +20,5 @@ def stored(tree: Any) -> Any:
 
 def _over_one(leaf: jax.Array) -> jax.Array:
     # XLA never repeats a division, and cannot see that this one changes nothing.
-    return leaf if jnp.iscomplexobj(leaf) else leaf / jnp.where(jnp.isnan(leaf), leaf, 1)
+    is_real = jnp.issubdtype(leaf.dtype, jnp.floating)
+    return leaf / jnp.where(jnp.isnan(leaf), leaf, 1) if is_real else leaf

@@ -1,7 +1,7 @@
 """Pytrees as real vector spaces.
 
 `optax.tree` keeps the precision of the leaves and flattens them. These helpers work in at least
-float32, survive squares that under- or overflow, and never reshape, so sharding is kept.
+float32, survive squares that under- or overflow, and keep sharding, since only `flat` reshapes.
 """
 
 import functools
@@ -178,3 +178,16 @@ def nan_unless(sound: jax.Array, values: jax.Array) -> jax.Array:
     """The values, or NaN. A NaN constant would alarm `jax.debug_nans` in a healthy run too."""
     bits = jnp.where(sound, np.int32(0), np.float32(np.nan).view(np.int32))
     return values + lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.result_type(values))
+
+
+def flat(vector: Tree) -> jax.Array:
+    """One real vector, for the methods that keep a matrix."""
+    leaves, dtype = jax.tree.leaves(as_real(vector)), scalar_dtype(vector)
+    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves])
+
+
+def shaped(vector: jax.Array, like: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(as_real(widen(like)))
+    parts = lax.split(vector, [leaf.size for leaf in leaves])
+    parts = [part.reshape(m.shape).astype(m.dtype) for part, m in zip(parts, leaves, strict=True)]
+    return from_real(jax.tree.unflatten(structure, parts), like)

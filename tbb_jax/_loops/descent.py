@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from tbb_jax._geometry.base import Point, Trial, Verdict
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import driver, history
-from tbb_jax._loops.best import Best
+from tbb_jax._loops import best, driver, history
+from tbb_jax._loops.best import AnyBest, BestWithGradient
 from tbb_jax._loops.method import Method
 from tbb_jax._method import acceptance
 from tbb_jax._method.pair import Pair
@@ -36,7 +36,7 @@ class State(NamedTuple):
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
-    best: Best
+    best: AnyBest
     watch: Watch
     history: History | None
 
@@ -58,7 +58,7 @@ def start(method: Method, x0: Tree) -> State:
         num_steps=at.num_steps,
         num_evaluations=entry.num_evaluations,
         status=status,
-        best=Best(x0, value, point.grad_norm),
+        best=best.of(point, value, method.keeps_best_gradient),
         watch=watch,
         history=history.start(entry, method.budget.history_length),
     )
@@ -165,8 +165,8 @@ def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax
     record = history.record(state.history, k, entry, trial.accepted)
     if record is not None:
         record = record._replace(stepsize=record.stepsize.at[k].set(state.stepsize))
-    best = state.best.update(Best(new.x, trial.value, new.grad_norm), trial.accepted)
-    return state._replace(status=status, best=best, watch=watch, history=record)
+    least = best.update(state.best, new, trial.value, trial.accepted)
+    return state._replace(status=status, best=least, watch=watch, history=record)
 
 
 def _position(method: Method, state: State) -> Position:
@@ -198,13 +198,14 @@ def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
     # In a set the tests have a norm of their own, and `grad_norm` is the shorter.
     measured = _position(method, state).norm
     shorter = tree.divide(state.point.grad_norm, measured, 1)
+    kept = state.best
     point, status = driver.final_point(
         state.point,
         state.best,
         state.status,
         # Where points are probed, a small gradient is no proof.
         method.budget.threshold(first_norm) if method.xtol is None else None,
-        lambda x: method.evaluate(x)[1],
+        lambda x: kept.grad if isinstance(kept, BestWithGradient) else method.evaluate(x)[1],
     )
     return Result(
         x=point.x,

@@ -69,7 +69,7 @@ def final_point(
 ) -> tuple[Point, jax.Array]:
     """The point to return, and its status.
 
-    The loops do not keep the gradient of the best point, so a failed run pays for it here.
+    `gradient` is asked only after a failure, for that of the best point.
     """
     converged = status == Status.CONVERGED.value
     x, grad_norm = tree.where(converged, (last.x, last.grad_norm), (best.x, best.grad_norm))

@@ -23,3 +23,4 @@ class Method(NamedTuple):
     memory: int
     budget: Budget
     xtol: ArrayLike | None  # None for the paper's gradient test alone.
+    keeps_best_gradient: bool

@@ -14,16 +14,22 @@ from tbb_jax._method.ring import Memory
 
 # Where s·y ≤ 0, the next step is this many times as long as the last.
 UPHILL_GROWTH = 4
-# `pairs="auto"`: up to so many variables, so many pairs.
+# `pairs="auto"`: up to so many variables, so many pairs,
 _AUTO = {1_500: 48, 100_000: 8}
 _AUTO_BEYOND = 4
+# but this many for as many variables, and only two more for each further one.
+_AUTO_SMALL = 8
 
 
-def automatic_pairs(x: Tree) -> int:
-    """More pairs save evaluations, but each costs passes over two vectors."""
-    size = tree.size(x)  # Under `jax.export` it may be a symbol.
-    fitting = (pairs for most, pairs in _AUTO.items() if isinstance(size, int) and size <= most)
-    return next(fitting, _AUTO_BEYOND)
+def automatic_pairs(x: Tree, is_stored: bool) -> int:
+    """More pairs save evaluations, but each costs passes over two vectors.
+
+    A state that `is_stored` has the pairs of the table however small x is, as checkpoints expect.
+    """
+    if not isinstance(size := tree.size(x), int):  # Under `jax.export` it may be a symbol.
+        return _AUTO_BEYOND
+    pairs = next((pairs for most, pairs in _AUTO.items() if size <= most), _AUTO_BEYOND)
+    return pairs if is_stored else min(pairs, _AUTO_SMALL + 2 * max(size - _AUTO_SMALL, 0))
 
 
 def correct(

@@ -44,18 +44,6 @@ class Metric(NamedTuple):
         return tree.where(where, fresh, self)
 
 
-def flat(vector: Tree) -> jax.Array:
-    leaves, dtype = jax.tree.leaves(tree.as_real(vector)), tree.scalar_dtype(vector)
-    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves])
-
-
-def shaped(vector: jax.Array, like: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(tree.as_real(tree.widen(like)))
-    parts = lax.split(vector, [leaf.size for leaf in leaves])
-    parts = [part.reshape(m.shape).astype(m.dtype) for part, m in zip(parts, leaves, strict=True)]
-    return tree.from_real(jax.tree.unflatten(structure, parts), like)
-
-
 def fresh(grad: Tree) -> Metric:
     size = sum(jnp.size(v) * (1 + jnp.iscomplexobj(v)) for v in jax.tree.leaves(grad))
     if size > MOST_VARIABLES:
@@ -64,7 +52,7 @@ def fresh(grad: Tree) -> Metric:
             f'pairs="all" takes at most {MOST_VARIABLES:,} real variables, since it keeps an n × n '
             f'matrix. For these {size:,} that would take {gigabytes:,.1f} GB; pass pairs="auto"'
         )
-    g = flat(grad)
+    g = tree.flat(grad)
     return Metric(jnp.zeros((size, size), g.dtype), jnp.zeros_like(g), g, jnp.int32(_FRESH))
 
 

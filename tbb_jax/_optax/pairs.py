@@ -37,7 +37,7 @@ class TbbPairsState(NamedTuple):
 def scale_by_pairs(control: StepControl, pairs: int | str) -> optax.GradientTransformationExtraArgs:
     def init(params: Tree) -> TbbPairsState:
         dtype, zeros = tree.scalar_dtype(params), tree.zeros_like(params)
-        count = pairs if isinstance(pairs, int) else bfgs.automatic_pairs(params)
+        count = pairs if isinstance(pairs, int) else bfgs.automatic_pairs(params, is_stored=True)
         state = TbbPairsState(
             count=jnp.zeros((), jnp.int32),
             params=zeros,
@@ -60,7 +60,7 @@ def scale_by_pairs(control: StepControl, pairs: int | str) -> optax.GradientTran
         first = control.first(finite, tree.norm(finite)), state.rule_state
         stepsize, rule_state = tree.where(state.count > 0, chosen, first)
         if pairs == "all":
-            direction = broyden.shaped(memory.direction(broyden.flat(grad), stepsize), grad)
+            direction = tree.shaped(memory.direction(tree.flat(grad), stepsize), grad)
         else:
             direction = bfgs.correct(memory, grad, stepsize)
         return tree.cast_like(direction, updates), TbbPairsState(
@@ -93,8 +93,8 @@ def _learn_pair(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, A
 
 def _learn_metric(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, Any, jax.Array]:
     # With s = 0, as at the start and after a failed search, the metric starts afresh.
-    step = jnp.where(state.count > 0, broyden.flat(s), 0)
-    gradients = broyden.flat(state.updates), broyden.flat(grad)
+    step = jnp.where(state.count > 0, tree.flat(s), 0)
+    gradients = tree.flat(state.updates), tree.flat(grad)
     metric, pair, uphill = broyden.update(
         state.memory, state.stepsize, step, gradients, None, jnp.array(True)
     )

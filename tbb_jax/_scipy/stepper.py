@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tbb_jax._geometry.base import gradient_mapping
 from tbb_jax._jax import fingerprints, staging
 from tbb_jax._loops import descent
 from tbb_jax._loops.method import Method
 from tbb_jax._result import RUNNING
-from tbb_jax._solvers import options
+from tbb_jax._solvers import building, options
 
 
 class Report(NamedTuple):
@@ -85,7 +86,7 @@ def _compiled(
     objects = iter(layout.objects)
     leaves = [next(objects) if number is None else number for number in numbers]
     settings, box, functions = layout.structure.unflatten(leaves)
-    return function(options.trace(settings, box, x, functions, None, ()).method, state, x, *more)
+    return function(building.trace(settings, box, x, functions, None, ()).method, state, x, *more)
 
 
 def _enter(method: Method, _: None, x: jax.Array) -> jax.Array:
@@ -116,8 +117,7 @@ def _ahead(method: Method, state: descent.State) -> tuple:
     """The state, its next trial point, and the numbers of a `Report` in one array."""
     x, grad, *_ = state.point
     prox, one = method.geometry.prox, jnp.ones((), x.dtype)
-    if prox is not None:  # Where it does nothing, the gradient has more digits.
-        image = prox(x - grad, one)
-        grad = jnp.where(image == x - grad, grad, x - image)
+    if prox is not None:
+        grad = gradient_mapping(prox, x, grad, one)
     scalars = state.status, state.num_steps, state.recent_values[-1], jnp.abs(grad).max()
     return state, descent.trial_point(method, state), jnp.array(scalars, x.dtype)

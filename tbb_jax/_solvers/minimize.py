@@ -14,7 +14,7 @@ from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import descent
 from tbb_jax._result import Result
-from tbb_jax._solvers import options, running
+from tbb_jax._solvers import building, options, running
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.rules import Rule
 
@@ -118,7 +118,7 @@ def minimize(
 
 
 def _minimize(settings: options.Options, box: Box | None, x: Tree, *theirs: Any) -> Result:
-    x, method, _ = traced = options.trace(settings, box, x, *theirs)
+    x, _, method, _ = traced = building.trace(settings, box, x, *theirs)
 
     def loop() -> tuple[Result, jax.Array]:
         state = descent.start(method, method.geometry.enter(x))
@@ -130,11 +130,11 @@ def _minimize(settings: options.Options, box: Box | None, x: Tree, *theirs: Any)
 
 
 def as_result(
-    traced: options.Traced, loop: Callable[[], tuple[Result, jax.Array]], knobs: Tree
+    traced: building.Traced, loop: Callable[[], tuple[Result, jax.Array]], knobs: Tree
 ) -> Result:
     """Run a loop that ends with `descent.finish`, and give its result derivatives and `aux`."""
     result, first_norm = running.run(loop, traced.method.budget)
     result = implicit.differentiable(result, first_norm, traced.problem, knobs)
-    if not traced.objective.has_aux:
-        return result
-    return dataclasses.replace(result, aux=traced.objective.value_and_aux(result.x)[1])
+    aux = traced.objective.value_and_aux(result.x)[1] if traced.objective.has_aux else None
+    x, grad = map(traced.layout.part, (result.x, result.grad))
+    return dataclasses.replace(result, x=x, grad=grad, aux=aux)

@@ -10,13 +10,14 @@ import jax
 
 from tbb_jax._derivatives.voiding import inexact_leaves, without_derivative
 from tbb_jax._inputs import vectors
+from tbb_jax._inputs.joining import Layout
 from tbb_jax._jax import staging, tracing
 from tbb_jax._jax.roles import roles
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import descent
 from tbb_jax._loops.method import Method
 from tbb_jax._result import RUNNING, Result
-from tbb_jax._solvers import options, running
+from tbb_jax._solvers import building, options, running
 from tbb_jax._solvers.minimize import as_result, minimize
 from tbb_jax._solvers.options import Options
 from tbb_jax._stored import Audit
@@ -73,6 +74,9 @@ class MinimizerState(NamedTuple):
 class Minimizer:
     """`minimize`, one step at a time. It takes the same keyword arguments, and the same steps.
 
+    The exception is `pairs="auto"` on fewer than 28 variables, where it keeps 48 pairs and
+    `minimize` fewer.
+
     Every method is pure, works under `jit`, `vmap` and `scan`, and compiles once when it is called
     eagerly. Give each the same `args`: a state holds values and gradients of the objective so far,
     and a search judges new values against them. For a new objective, call `init(state.x, args)`.
@@ -94,7 +98,7 @@ class Minimizer:
                 f"Minimizer got the unknown option {min(unknown)!r}; x0 and args go to its "
                 f"methods, and its options are {', '.join(defaults)}"
             )
-        self._options, self._functions = options.check(fun, defaults | keywords)
+        self._options, self._functions = options.check(fun, defaults | keywords, is_stored=True)
         self._bounds = keywords.get("bounds")
 
     def init(self, x0: Tree, args: tuple[Any, ...] = ()) -> MinimizerState:
@@ -147,47 +151,50 @@ def _unwrap(carried: Tree) -> Tree:
 
 
 def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
-    x, method, _ = options.trace(settings, box, x, *theirs)
+    x, layout, method, _ = building.trace(settings, box, x, *theirs)
+    state = running.run(functools.partial(_start, method, layout, x), method.budget)
+    return _voided(state, (x, method))
 
-    def start() -> descent.State:
-        state = descent.start(method, method.geometry.enter(x))
-        if method.budget.lenient:
-            state = _with_audit(state, Audit.blank(state.stepsize.dtype))
-        return tracing.vary_like(state, state)
 
-    return _voided(running.run(start, method.budget), (x, method))
+def _start(method: Method, layout: Layout, x: Tree) -> descent.State:
+    state = descent.start(method, method.geometry.enter(x))
+    audit = Audit.blank(state.stepsize.dtype) if method.budget.lenient else None
+    return tracing.vary_like(_as_stored(state, layout, audit), state)
 
 
 def _advance(
-    one_step: bool, settings: Options, box: Any, state: descent.State, *theirs: Any
+    one_step: bool, settings: Options, box: Any, stored: descent.State, *theirs: Any
 ) -> descent.State:
-    _, method, _ = options.trace(settings, box, state.point.x, *theirs)
-    lean, until = _with_audit(state, None), state.num_steps + 1 if one_step else None
-    _check_belongs(lean, method)
-    new = running.run(lambda: descent.run(method, lean, until), method.budget)
-    return _voided(_with_audit(new, state.watch.audit), (state.point.x, method))
+    x, layout, method, _ = traced = building.trace(settings, box, stored.point.x, *theirs)
+    state, until = _as_running(stored, traced), stored.num_steps + 1 if one_step else None
+    new = running.run(lambda: descent.run(method, state, until), method.budget)
+    return _voided(_as_stored(new, layout, stored.watch.audit), (x, method))
 
 
 _step, _run = functools.partial(_advance, True), functools.partial(_advance, False)
 
 
-def _result(settings: Options, box: Any, state: descent.State, *theirs: Any) -> Result:
-    traced = options.trace(settings, box, state.point.x, *theirs)
-    _check_belongs(_with_audit(state, None), traced.method)
+def _result(settings: Options, box: Any, stored: descent.State, *theirs: Any) -> Result:
+    traced = building.trace(settings, box, stored.point.x, *theirs)
+    state = _as_running(stored, traced)
     return as_result(traced, lambda: descent.finish(traced.method, state), knobs=())
 
 
-def _with_audit(state: descent.State, audit: Audit | None) -> descent.State:
-    return state._replace(watch=state.watch._replace(audit=audit))
+def _as_stored(state: descent.State, layout: Layout, audit: Audit | None) -> descent.State:
+    """A stored state has the user's tree, and a record that the loop need not carry."""
+    return layout.part_within(state)._replace(watch=state.watch._replace(audit=audit))
 
 
-def _check_belongs(state: descent.State, method: Method) -> None:
-    fresh = jax.eval_shape(functools.partial(descent.start, method), state.point.x)
-    if not vectors.same_shapes(fresh, state):
+def _as_running(stored: descent.State, traced: building.Traced) -> descent.State:
+    x, layout, method, _ = traced
+    fresh = jax.eval_shape(functools.partial(_start, method, layout), x)
+    if not vectors.same_shapes(fresh, stored):
         raise ValueError(
             "this state comes from a Minimizer with other options, or from a batch; continue it "
             "with the options that made it, under vmap for a batch, or call init(state.x, args)"
         )
+    point, best = map(layout.join_within, (stored.point, stored.best))
+    return stored._replace(point=point, best=best, watch=stored.watch._replace(audit=None))
 
 
 def _voided(state: descent.State, inputs: Any) -> descent.State:

@@ -10,6 +10,6 @@ from tbb_jax._method.budget import Budget
 T = TypeVar("T")
 
 
-def run(loop: Callable[[], T], budget: Budget) -> T:
+def run(loop: Callable[[], T], budget: Budget, scratch_bytes: int = 0) -> T:
     hoisted = stop_gradient(tracing.hoist(loop))
-    return stop_gradient(batching.call_with_rule(hoisted, budget.chunk_size))
+    return stop_gradient(batching.call_with_rule(hoisted, budget.chunk_size, scratch_bytes))
