@@ -23,8 +23,9 @@ from tbb_jax._optax.linesearch import (
 )
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._optax.pairs import TbbPairsState
-from tbb_jax._result import History, Result, Status
+from tbb_jax._result import Fit, History, Result, Status
 from tbb_jax._scipy.method import scipy_method
+from tbb_jax._solvers.least_squares import least_squares
 from tbb_jax._solvers.minimize import minimize
 from tbb_jax._solvers.minimizer import Minimizer, MinimizerState
 from tbb_jax._solvers.quadratic import solve_quadratic
@@ -37,6 +38,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AdamTbbState",
     "Comparison",
+    "Fit",
     "History",
     "Minimizer",
     "MinimizerState",
@@ -52,6 +54,7 @@ __all__ = [
     "compare",
     "harmonic_stepsize",
     "harmonic_target",
+    "least_squares",
     "minimize",
     "penalties",
     "problems",

@@ -1,0 +1,71 @@
+"""The triangle R of a QR factorisation. Matrices are held with each column as a row.
+
+Normal equations would square the condition number, which float32 cannot afford.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tbb_jax._jax import tree
+
+_FEW = 12  # For up to so many columns, Gram–Schmidt written out beats a call of LAPACK.
+
+
+def unit_columns(columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Columns of length one or zero, and their lengths. No square leaves the range."""
+    ones = jnp.ones_like(columns[0])  # A CPU takes a product far sooner than it takes a sum.
+    rough = tree.unit_of(times(abs(columns), ones))
+    lengths = rough * jnp.sqrt(times(lax.square(columns / rough[:, None]), ones))
+    return columns / tree.unit_of(lengths)[:, None], lengths
+
+
+def times(rows: jax.Array, vector: jax.Array) -> jax.Array:
+    return jnp.matmul(rows, vector, precision="highest")
+
+
+def triangle(columns: jax.Array, least_pivot: float) -> jax.Array:
+    """R, with a row of zeros for each column that lies within `least_pivot` of those before it."""
+    if len(columns) <= _FEW:
+        return _gram_schmidt(columns, least_pivot)[1]
+
+    def eliminate(columns: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        _, row, rest = _orthogonalised(columns, k, least_pivot)
+        return rest, row
+
+    # LAPACK shortens the columns, but would take the rounding of a dependent one for a direction.
+    short = jnp.linalg.qr(columns.T, mode="r").T
+    return jnp.triu(lax.scan(eliminate, short, jnp.arange(len(short)))[1])
+
+
+def inverse(r: jax.Array) -> jax.Array:
+    """R⁻¹, with ones in the place of pivots that are zero."""
+    identity = jnp.eye(len(r), dtype=r.dtype)
+    return jax.scipy.linalg.solve_triangular(jnp.where(r == 0, identity, r), identity)
+
+
+def damped_root(r: jax.Array, d: jax.Array) -> jax.Array:
+    """A matrix W with W·Wᵀ = (RᵀR + diag(d)²)⁻¹, for a positive d."""
+    columns = jnp.concatenate([r.T, jnp.diag(d)], axis=1)
+    if len(columns) > _FEW:
+        return inverse(jnp.linalg.qr(columns.T, mode="r"))
+    return _gram_schmidt(columns, 0.0)[0][:, len(r) :].T / d[:, None]  # Q's lower half is d·W.
+
+
+def _gram_schmidt(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, jax.Array]:
+    directions, rows = [], []
+    for done in range(len(columns)):
+        direction, row, rest = _orthogonalised(columns, 0, least_pivot)
+        directions.append(direction)
+        rows.append(jnp.pad(row, (done, 0)))
+        columns = rest[1:]
+    return jnp.stack(directions), jnp.stack(rows)
+
+
+def _orthogonalised(columns: jax.Array, k: jax.Array | int, least_pivot: float) -> tuple:
+    """The direction of column k, the part of each column along it, and what is left of them."""
+    products = times(columns, columns[k])
+    is_new = products[k] > least_pivot**2
+    scale = jnp.where(is_new, lax.rsqrt(jnp.where(is_new, products[k], 1)), 0)
+    direction, row = scale * columns[k], scale * products
+    return direction, row, columns - row[:, None] * direction[None]

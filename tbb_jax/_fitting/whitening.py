@@ -1,0 +1,50 @@
+"""The fit as a problem without bounds or units, for the implicit function theorem.
+
+Near the answer x*, write x = x* + P·z with P = R⁻¹ in the units of x, and keep the variables that a
+bound holds on it. The exact Hessian by z is then near the identity, so conjugate gradients keep
+their digits even in float32.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._fitting import triangles
+from tbb_jax._fitting.model import Model
+from tbb_jax._jax import tree
+from tbb_jax._jax.pytrees import pytree
+
+
+@pytree
+class Whitened:
+    model: Model
+    answer: jax.Array
+    basis: jax.Array  # P
+    idle: jax.Array  # The entries of z that move nothing.
+    held: jax.Array
+
+    @classmethod
+    def around(
+        cls, model: Model, x: jax.Array, grad: jax.Array, triangle: jax.Array, norms: jax.Array
+    ) -> "Whitened":
+        idle = jnp.diagonal(triangle) == 0
+        basis = jnp.where(idle[None], 0, triangles.inverse(triangle)) / tree.unit_of(norms)[:, None]
+        held = jax.lax.stop_gradient(model.held(x, grad))
+        return cls(model, x, basis, idle, held)
+
+    def x(self, z: jax.Array) -> jax.Array:
+        x = self.answer + triangles.times(self.basis, z)
+        if (box := self.model.box) is None:
+            return x
+        return jnp.where(self.held, jnp.where(self.answer <= box.lower, box.lower, box.upper), x)
+
+    def __call__(self, z: jax.Array) -> jax.Array:
+        cost = self.model.loss.cost(self.model.residuals(self.x(z)))
+        return cost + jnp.where(self.idle, z * z, 0).sum() / 2
+
+
+@pytree
+class Gradient:
+    cost: Whitened
+
+    def __call__(self, z: jax.Array) -> jax.Array:
+        return (jax.grad if self.cost.model.is_reverse_only else jax.jacfwd)(self.cost)(z)
