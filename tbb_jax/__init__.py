@@ -14,6 +14,7 @@ from tbb_jax import _stored, penalties, problems, rules
 from tbb_jax._experiments.compare import compare
 from tbb_jax._experiments.comparison import Comparison
 from tbb_jax._files.reading import read_matrix
+from tbb_jax._inputs.constraints import Constraint
 from tbb_jax._optax.adam import AdamTbbState, adam_tbb
 from tbb_jax._optax.full_batch import ScaleByTbbState, scale_by_tbb, tbb
 from tbb_jax._optax.linesearch import (
@@ -23,7 +24,7 @@ from tbb_jax._optax.linesearch import (
 )
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._optax.pairs import TbbPairsState
-from tbb_jax._result import Fit, History, Result, Status
+from tbb_jax._result import ConstrainedResult, Fit, History, Result, Status
 from tbb_jax._scipy.method import scipy_method
 from tbb_jax._solvers.least_squares import least_squares
 from tbb_jax._solvers.minimize import minimize
@@ -38,6 +39,8 @@ __version__ = "0.3.0"
 __all__ = [
     "AdamTbbState",
     "Comparison",
+    "ConstrainedResult",
+    "Constraint",
     "Fit",
     "History",
     "Minimizer",

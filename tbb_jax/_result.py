@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     NOT_POSITIVE_DEFINITE = 4
     BADLY_SCALED = 5
+    INFEASIBLE = 6
+    UNBOUNDED = 7
 
 
 RUNNING = -1  # The status of a run that has not ended.
@@ -61,6 +63,14 @@ MESSAGES = {
     Status.BADLY_SCALED: (
         "The variables seem to differ in scale, and some have not reached the minimum; "
         'try pairs="auto", a preconditioner, or standardised data.'
+    ),
+    Status.INFEASIBLE: (
+        "No nearby point meets all the constraints; check their signs and limits, and that they "
+        "agree with each other and with the bounds. If they are not convex, try another start."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without end where the constraints hold; check its sign, or add the "
+        "bound or constraint that is missing."
     ),
 }
 
@@ -187,6 +197,42 @@ class Fit(Result):
         ),
         Status.NON_FINITE: (
             "A residual or its derivative was NaN or infinite at the start; check x0 and the data."
+        ),
+    }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class ConstrainedResult(Result):
+    """The outcome of `minimize` with `constraints`: a `Result` with two more fields.
+
+    Its `grad_norm` is that of the Lagrangian. After a failure, `x` is where the last round ended.
+
+    Attributes:
+        multipliers: Shaped like the constraints' values, in a list if they came in one. Each is
+            the rate at which `value` rises with the limit that holds: positive at a lower limit,
+            negative at an upper one, and zero at neither.
+        violation: The most by which a constraint is broken, in its own unit.
+
+    >>> import tbb_jax
+    >>> floor = tbb_jax.Constraint(lambda x: x, lower=3.0)
+    >>> result = tbb_jax.minimize(lambda x: x**2, 0.0, constraints=floor)
+    >>> print(f"{result.x:.2f} {result.multipliers:.2f}", result.violation < 1e-5)
+    3.00 6.00 True
+    """
+
+    multipliers: Any
+    violation: jax.Array
+
+    _messages: ClassVar[dict[Status, str]] = MESSAGES | {
+        Status.CONVERGED: "The constraints hold, and no move that keeps them would lower f.",
+        Status.STALLED: (
+            "No more progress is possible in this precision; use float64, a looser tolerance or "
+            'pairs="auto", or check that the functions are smooth and the constraints can hold.'
+        ),
+        Status.NON_FINITE: (
+            "The objective, a constraint or a gradient was NaN or infinite; check the start, the "
+            "data and the limits, and keep x where the functions are defined with bounds."
         ),
     }
 

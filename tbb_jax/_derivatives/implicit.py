@@ -32,6 +32,14 @@ def differentiable(result: Result, first_norm: jax.Array, problem: Problem, knob
     return dataclasses.replace(result, **solution._asdict())
 
 
+def at_origin(result: Result, zeros: Tree, problem: Problem, knobs: Tree) -> tuple[Tree, jax.Array]:
+    """The same for a problem in coordinates that are zero at the solution: those, and the value."""
+    one = jnp.ones_like(result.grad_norm)  # So that no run that stalled is taken to be near enough.
+    centred = dataclasses.replace(result, x=zeros, grad=zeros, grad_norm=one)
+    centred = differentiable(centred, 0 * one, problem, knobs)
+    return centred.x, centred.value
+
+
 def _has_custom_vjp(function: Callable) -> bool:
     parts = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, tracing.Hoisted))
     return any(isinstance(part, tracing.Hoisted) and part.has_custom_vjp() for part in parts)

@@ -13,17 +13,20 @@ from jax import lax
 from tbb_jax._derivatives import linear_solves
 from tbb_jax._geometry.base import Geometry
 from tbb_jax._jax import tree
+from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
 
 Map = Callable[[Tree], Tree]
 
 
-class Problem(NamedTuple):
+@pytree
+class Problem:
     """A pytree whose leaves are everything that the solution depends on."""
 
     value: Callable[[Tree], jax.Array]
     gradient: Map
     geometry: Geometry
+    is_definite: bool = static(default=True)  # Whether the solution is a minimum, and no saddle.
 
 
 class Solution(NamedTuple):
@@ -56,7 +59,7 @@ class Condition:
         self, problem: Problem, solution: Solution, hessian: Map | None, trusted: jax.Array
     ) -> None:
         self._geometry, self._hessian, self._trusted = problem.geometry, hessian, trusted
-        self._x, _, self._grad = solution
+        (self._x, _, self._grad), self._is_definite = solution, problem.is_definite
         if self._geometry.prox is not None:
             self._stepsize = lax.stop_gradient(
                 _natural_stepsize(hessian, tree.finite_or_zero(self._grad))
@@ -88,6 +91,8 @@ class Condition:
         assert self._hessian is not None
         if (prox := self._geometry.prox) is None:
             rhs, precondition = jax.tree.map(jnp.negative, d_grad), self._geometry.preconditioner
+            if not self._is_definite:
+                return linear_solves.solve_indefinite(self._hessian, rhs, self._trusted)
             return linear_solves.solve(self._hessian, rhs, precondition, self._trusted)
         _, jacobian = jax.linearize(lambda z: prox(z, self._stepsize), self._z)
         rhs = tree.add_scaled(d_image, -self._stepsize, jacobian(d_grad))

@@ -65,6 +65,10 @@ class Geometry(abc.ABC):
     def point(self, x: Tree, grad: Tree) -> Point:
         """A point that is measured afresh."""
 
+    def resumed(self, old: Point, x: Tree, grad: Tree) -> Point:
+        """The same after f has changed a little, with what `old` has learnt of its curvature."""
+        return self.point(x, grad)
+
     @abc.abstractmethod
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         """The direction that a stepsize multiplies, and its length."""
@@ -118,6 +122,11 @@ class Geometry(abc.ABC):
     @property
     def prox(self) -> Callable[[Tree, jax.Array], Tree] | None:
         """The P for which a solution has x = P(x − λ·g, λ), unless that is the identity."""
+        return None
+
+    @property
+    def plain_box(self) -> Any:
+        """The `Box`, if P does no more than project on one."""
         return None
 
     @property

@@ -45,6 +45,15 @@ class Corrected(QuasiNewton):
             length = length_of(d) * jnp.sign(slope)
         return Point(x, grad, grad_norm, Cache(memory, free_norm, length, d))
 
+    def resumed(self, old: Point, x: Tree, grad: Tree) -> Point:
+        point = self.point(x, grad)
+        point = point._replace(cache=point.cache._replace(memory=old.cache.memory))
+        if self.apply is not None:
+            return point
+        return point._replace(
+            cache=point.cache._replace(length=length_of(self.direction(point)[0]))
+        )
+
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         memory, _, length, d = point.cache
         if d is None:

@@ -22,6 +22,12 @@ class Dense(QuasiNewton):
         metric = broyden.fresh(self.face.gradient(x, grad))
         return Point(x, grad, grad_norm, Cache(metric, free_norm, free_norm, None))
 
+    def resumed(self, old: Point, x: Tree, grad: Tree) -> Point:
+        point = self.point(x, grad)
+        metric = old.cache.memory.aimed(g := self._gradient(point))
+        length = length_of(metric.direction(g, jnp.ones_like(point.grad_norm)))
+        return point._replace(cache=point.cache._replace(memory=metric, length=length))
+
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         return point.cache.memory.image, point.cache.length
 

@@ -97,6 +97,10 @@ class Projected(Geometry):
     def prox(self) -> Callable[[Tree, jax.Array], Tree]:
         return lambda x, _: self.set.project(x)
 
+    @property
+    def plain_box(self) -> Box | None:
+        return self.set if isinstance(self.set, Box) else None
+
     def _free(self, x: Tree, grad: Tree) -> Tree:
         return tree.zero_where(self.set.held(x, grad), grad)
 

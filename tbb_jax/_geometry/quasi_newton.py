@@ -17,6 +17,7 @@ from tbb_jax._geometry.base import (
     weighted,
 )
 from tbb_jax._geometry.faces import Face
+from tbb_jax._geometry.sets import Box
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._method import acceptance
@@ -63,6 +64,10 @@ class QuasiNewton(Geometry):
     @property
     def prox(self) -> Callable[[Tree, jax.Array], Tree] | None:
         return self.face.prox
+
+    @property
+    def plain_box(self) -> Box | None:
+        return self.face.box if self.face.kinks is None else None
 
     def norms(self, x: Tree, grad: Tree) -> tuple[jax.Array, jax.Array]:
         """`Point.grad_norm` and `Cache.free_norm`, measured afresh."""

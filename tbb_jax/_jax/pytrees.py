@@ -20,5 +20,5 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)

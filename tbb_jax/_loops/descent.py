@@ -5,6 +5,7 @@ search, every lane of a `vmap` would wait at every step for the lane that backtr
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -43,37 +44,57 @@ class State(NamedTuple):
 
 def start(method: Method, x0: Tree) -> State:
     value, grad = method.evaluate(x0)
-    value, point = method.geometry.penalised(value, x0), method.geometry.point(x0, grad)
+    point = method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
-    values, counts = jnp.full(method.memory, value), (jnp.int32(0), jnp.int32(1))
+    state = _state_at(method, point, value, stepsize, jnp.int32(0), jnp.int32(1))
+    entry = History(state.best.value, point.grad_norm, stepsize, state.num_evaluations)
+    return state._replace(history=history.start(entry, method.budget.history_length))
+
+
+def resume(
+    method: Method, old: State, point: Point, value: jax.Array, stepsize: jax.Array
+) -> State:
+    """Go on from a point after f has changed. Only the counts and the history stay."""
+    state = _state_at(method, point, value, stepsize, old.num_steps, old.num_evaluations)
+    return state._replace(history=old.history)
+
+
+def _state_at(
+    method: Method, point: Point, value: jax.Array, stepsize: jax.Array, *counts: jax.Array
+) -> State:
+    value = method.geometry.penalised(value, point.x)
+    values = jnp.full(method.memory, value)
     at = Position(method.geometry, method.budget, method.xtol, point, values, stepsize, *counts)
     watch, status = verdict.at_start(at)
-    entry = History(value, point.grad_norm, stepsize, at.num_evaluations)
     return State(
         point=point,
-        recent_values=at.recent_values,
+        recent_values=values,
         proposed=stepsize,
         stepsize=stepsize,
         rule_state=method.control.rule.init(stepsize.dtype),
         num_steps=at.num_steps,
-        num_evaluations=entry.num_evaluations,
+        num_evaluations=at.num_evaluations,
         status=status,
         best=best.of(point, value, method.keeps_best_gradient),
         watch=watch,
-        history=history.start(entry, method.budget.history_length),
+        history=None,
     )
 
 
 def run(method: Method, state: State, until: jax.Array | None = None) -> State:
     """Go on until the run has ended, or has taken `until` steps."""
+    step = functools.partial(trip, method)
+    return driver.iterate(step, state, method.budget.progress, until, reviewer(method, state))
+
+
+def reviewer(method: Method, like: State) -> Callable[[State], State] | None:
+    """What looks into a run that has paused, if these options let it pause."""
 
     def probed(state: State) -> State:
         probe = question(method, state)
         return review(method, state, probe, probe.run(method.evaluate))
 
-    examine = probed if _position(method, state).is_probed else None
-    step = functools.partial(trip, method)
-    return driver.iterate(step, state, method.budget.progress, until, examine)
+    return probed if _position(method, like).is_probed else None
 
 
 def trip(method: Method, state: State, active: jax.Array) -> State:

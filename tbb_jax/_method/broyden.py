@@ -39,6 +39,10 @@ class Metric(NamedTuple):
         """H·g, for the gradient of the last update and the step that the rule then chose."""
         return self.gamma(stepsize) * self.image + tree.dots((self.last, g))[0] * self.last
 
+    def aimed(self, g: jax.Array) -> "Metric":
+        """The same H, for another gradient."""
+        return self._replace(image=jnp.where(self.phase == _FRESH, g, stacks.dots(self.matrix, g)))
+
     def restarted(self, where: jax.Array, direction: jax.Array) -> "Metric":
         fresh = self._replace(last=0 * direction, image=direction, phase=jnp.int32(_FRESH))
         return tree.where(where, fresh, self)

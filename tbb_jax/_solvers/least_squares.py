@@ -126,9 +126,6 @@ def _run(method: marquardt.Method, x0: jax.Array) -> tuple[Result, jax.Array, ja
 
 
 def _differentiable(result: Result, cost: Whitened, x0: jax.Array) -> Result:
-    zeros = jnp.zeros_like(result.x)
-    # With this `grad_norm`, no run that stalled is taken to be near enough.
-    in_z = dataclasses.replace(result, x=zeros, grad=zeros, grad_norm=jnp.ones_like(zeros[0]))
     problem = Problem(cost, Gradient(cost), Euclidean(bare=True, reproducible=False))
-    in_z = implicit.differentiable(in_z, zeros[0], problem, knobs=x0)
-    return dataclasses.replace(result, x=cost.x(in_z.x), value=in_z.value)
+    z, value = implicit.at_origin(result, jnp.zeros_like(result.x), problem, knobs=x0)
+    return dataclasses.replace(result, x=cost.x(z), value=value)

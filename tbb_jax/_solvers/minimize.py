@@ -14,7 +14,7 @@ from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops import descent
 from tbb_jax._result import Result
-from tbb_jax._solvers import building, options, running
+from tbb_jax._solvers import building, constrained, options, running
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.rules import Rule
 
@@ -45,6 +45,8 @@ def minimize(
     projection: Callable[[Tree], Tree] | None = None,
     preconditioner: Callable[[Tree], Tree] | None = None,
     penalty: AnyPenalty | None = None,
+    constraints: Any = None,
+    multipliers: Tree = None,
     chunk_size: int | str | None = None,
 ) -> Result:
     """Minimise a smooth function with harmonic steps and a nonmonotone search (Algorithm 2).
@@ -70,7 +72,7 @@ def minimize(
             "auto" chooses by the number of variables, and "all" keeps a dense matrix. Both need far
             fewer evaluations, and cope with raw units. `uphill` and `decrease_factor` then have no
             part.
-        tol: The gradient test is ‖g‖ ≤ tol·‖g₀‖. With constraints g is the part of ∇f that x could
+        tol: The gradient test is ‖g‖ ≤ tol·‖g₀‖. In a set g is the part of ∇f that x could
             follow, and with a penalty a subgradient. None is 1e-6, or as near to it as the
             precision allows, and asks no more of a warm start than of a cold one.
         atol: A `grad_norm` within this ends the run at once.
@@ -94,6 +96,9 @@ def minimize(
         projection: `x -> P(x)` onto a closed convex set, such as those in `optax.projections`.
         preconditioner: A fixed symmetric positive definite map `g -> M⁻¹g`.
         penalty: One of `tbb_jax.penalties`, to minimise f + h.
+        constraints: A `Constraint`, SciPy's dict, `LinearConstraint` or `NonlinearConstraint`, or a
+            list of these. The result is then a `ConstrainedResult`.
+        multipliers: Those of an earlier result to start from, or None for zeros.
         chunk_size: How many lanes of an enclosing `vmap` run together. None chooses, and "off"
             leaves the batch to plain `vmap`.
 
@@ -111,7 +116,13 @@ def minimize(
     settings, functions = options.check(fun, locals())
     x, carried = vectors.split(x0)
     box = options.check_problem(functions, bounds, x, args)
-    result = staging.call_compiled(_minimize, (settings, box, x), (functions, carried, args))
+    ours, theirs = (settings, box, x), (functions, carried, args)
+    if constraints is None:
+        result = staging.call_compiled(_minimize, ours, theirs)
+    elif isinstance(constraints, list | tuple) and not constraints:
+        result = constrained.with_no_constraints(staging.call_compiled(_minimize, ours, theirs))
+    else:
+        result = constrained.solve(constraints, multipliers, ours, theirs)
     if carried is None:
         return result
     return dataclasses.replace(result, x=vectors.merge(result.x, carried))

@@ -98,6 +98,11 @@ class Minimizer:
                 f"Minimizer got the unknown option {min(unknown)!r}; x0 and args go to its "
                 f"methods, and its options are {', '.join(defaults)}"
             )
+        if keywords.get("constraints") is not None:
+            raise ValueError(
+                "Minimizer takes bounds but no constraints. To solve in stages, call minimize with "
+                "a small max_steps, and pass it the x and the multipliers of its last result"
+            )
         self._options, self._functions = options.check(fun, defaults | keywords, is_stored=True)
         self._bounds = keywords.get("bounds")
 

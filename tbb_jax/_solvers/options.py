@@ -87,6 +87,8 @@ def check(
 
 
 def _check_combination(given: dict[str, Any]) -> None:
+    if given["multipliers"] is not None and given["constraints"] is None:
+        raise ValueError("multipliers belong to constraints; pass those too, or leave them out")
     names = [n for n in ("bounds", "projection", "preconditioner") if given[n] is not None]
     if len(names) > 1:
         raise ValueError(

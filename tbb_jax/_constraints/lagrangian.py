@@ -1,0 +1,63 @@
+"""The constraints lower ≤ c(x) ≤ upper, and the term that stands for them in a round."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._jax import fusion, tree
+from tbb_jax._jax.tree import Tree
+
+
+class Constraints(NamedTuple):
+    """All of them, as one real vector."""
+
+    values: Callable[[Tree], jax.Array]
+    lower: jax.Array
+    upper: jax.Array
+
+    def excess(self, c: jax.Array) -> jax.Array:
+        """How far each is above its upper limit, or if negative below its lower."""
+        return c - jnp.clip(c, self.lower, self.upper)
+
+    def violation(self, c: jax.Array) -> jax.Array:
+        return abs(self.excess(c)).max(initial=0)
+
+    def distance(self, c: jax.Array) -> jax.Array:
+        """To the nearer limit, from either side. Zero where there is none."""
+        return tree.finite_or_zero(jnp.minimum(abs(c - self.lower), abs(c - self.upper)))
+
+    def pull(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        """c(x), and the map w -> Jᵀw."""
+        c, transposed = jax.vjp(self.values, x)
+        return c, lambda w: tree.conj(transposed(w)[0])
+
+
+class Augmentation(NamedTuple):
+    """Σ v·(ρ·v/2 − λ), with each constraint and its multiplier in the unit of its scale."""
+
+    multipliers: jax.Array  # λ, in the user's units.
+    stiffness: jax.Array  # ρ, in the unit of f.
+    scales: jax.Array
+
+    def gaps(self, limits: Constraints, c: jax.Array) -> jax.Array:
+        """v. It is zero just where a constraint holds, and is at its limit or has no multiplier."""
+        resting = self.multipliers * self.scales / self.stiffness
+        return jnp.clip(resting, (c - limits.upper) / self.scales, (c - limits.lower) / self.scales)
+
+    def forces(self, limits: Constraints, c: jax.Array) -> jax.Array:
+        """λ − ρ·v, which are the next multipliers. Far from a limit they are exactly zero."""
+
+        def towards(limit: jax.Array) -> jax.Array:
+            return self.multipliers - (c - limit) / self.scales * self.stiffness / self.scales
+
+        return jnp.maximum(towards(limits.lower), 0) + jnp.minimum(towards(limits.upper), 0)
+
+    def added(self, limits: Constraints, x: Tree, value: jax.Array, grad: Tree) -> tuple:
+        """The value and the gradient of f with this term, and c(x)."""
+        c, transposed = limits.pull(x)
+        v = self.gaps(limits, c)
+        (term,) = tree.dots((v, self.stiffness * v / 2 - self.multipliers * self.scales))
+        total = tree.cast_like(tree.sub(grad, transposed(self.forces(limits, c))), grad)
+        return value + term.astype(value.dtype), fusion.stored(total), c

@@ -1,0 +1,103 @@
+"""The augmented Lagrangian method, after Birgin and Martínez (2014). Each round does
+
+    x ← argmin f(x) + v·(ρ·v/2 − λ),    λ ← λ − ρ·v(x),
+
+where v is the gap of each constraint in the unit of its scale, and ρ grows while v does not shrink.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._constraints import inner, scaling, survey, verdict
+from tbb_jax._constraints.inner import Round
+from tbb_jax._constraints.lagrangian import Augmentation, Constraints
+from tbb_jax._constraints.survey import Survey
+from tbb_jax._constraints.verdict import Tally
+from tbb_jax._jax import packing, tracing, tree
+from tbb_jax._jax.lanes import in_lanes, over_lanes
+from tbb_jax._jax.tree import Tree
+from tbb_jax._loops import descent, progress_bar
+from tbb_jax._loops.method import Method
+from tbb_jax._result import RUNNING, History, Result
+
+_STIFFNESS = 10  # ρ is at least this multiple of the scale of f,
+_GROWTH = 10  # and rises or falls by this factor.
+
+
+class State(NamedTuple):
+    descent: descent.State
+    survey: Survey
+    term: Augmentation
+    slope: jax.Array  # The scale of f.
+    remember: jax.Array  # Whether the next round keeps the curvature that the last one learnt.
+    tally: Tally
+    status: jax.Array
+
+
+def solve(method: Method, constraints: Constraints, x0: Tree, multipliers: jax.Array) -> State:
+    def one_round(state: State) -> State:
+        active, this = in_lanes(state.status == RUNNING), round_of(method, constraints, state)
+        ended = this.run(this.begin(state.descent, state.remember, active))
+        return tree.where(active, update(this, state, ended), state)
+
+    first = survey.at(method, constraints, x0)
+    nearer = scaling.towards_limits(method, constraints, first)
+    state = start(method, constraints, first, (nearer, method.evaluate(nearer)[1]), multipliers)
+    state = tracing.vary_like(state, state)
+    state = packing.while_loop(lambda s: over_lanes(s.status == RUNNING), one_round, state)
+    if method.budget.progress:
+        progress_bar.close(state.descent.num_steps, state.descent.point.grad_norm, jnp.array(False))
+    return state
+
+
+def update(this: Round, state: State, ended: descent.State) -> State:
+    """New multipliers, scales and ρ, from where a round has ended."""
+    method, constraints, term, old, *_ = this
+    new = survey.at(method, constraints, inner.last_point(ended), old.extent)
+    ended = ended._replace(num_evaluations=ended.num_evaluations + 1)
+    outcome = verdict.outcome(this, ended, new, state.descent.num_steps)
+    tally = state.tally.after(outcome)
+    status = verdict.after_round(outcome, tally, method.budget.is_spent(ended.num_steps))
+
+    # The first round had no multipliers to go by, so its gaps say nothing of ρ.
+    is_too_soft = ~outcome.improved & (state.tally.rounds > 0)
+    factor = jnp.where(outcome.holds, 1 / _GROWTH, jnp.where(is_too_soft, _GROWTH, 1))
+    stiffness = jnp.maximum(factor * term.stiffness, _STIFFNESS * new.slope)
+    slope, scales = scaling.after_round(constraints, new, state.slope, term.scales)
+    onward = new, Augmentation(term.forces(constraints, new.c), stiffness, scales), slope
+
+    # Where f falls faster than the term rises, a round runs off. It is tried again, stiffer.
+    again = old, term._replace(stiffness=_GROWTH * term.stiffness), state.slope
+    new, term, slope = tree.where(outcome.ran_off & (status == RUNNING), again, onward)
+    return State(ended, new, term, slope, ~outcome.failed, tally, status)
+
+
+def start(
+    method: Method, constraints: Constraints, at: Survey, nearer: tuple, multipliers: jax.Array
+) -> State:
+    """`nearer` is the point that `scaling.towards_limits` gave, and ∇f there."""
+    slope, scales = scaling.at_start(constraints, at, *nearer)
+    run = descent.start(method._replace(evaluate=lambda _: (at.value, at.grad)), at.x)
+    run = run._replace(num_evaluations=run.num_evaluations + 1)
+    term, status = (
+        Augmentation(multipliers, _STIFFNESS * slope, scales),
+        verdict.at_start(constraints, at),
+    )
+    return State(run, at, term, slope, jnp.array(False), Tally.empty(), status)
+
+
+def round_of(method: Method, constraints: Constraints, state: State) -> Round:
+    accuracy = verdict.accuracy(method.budget, state.survey, state.tally)
+    return Round(method, constraints, state.term, state.survey, state.slope, accuracy)
+
+
+def finish(method: Method, state: State) -> Result:
+    at, run = state.survey, state.descent
+    value, norm = method.geometry.penalised(at.value, at.x), run.point.grad_norm
+    counts = run.num_steps, run.num_evaluations
+    if (record := run.history) is not None:
+        last = History(value, norm, run.stepsize, run.num_evaluations)
+        record = jax.tree.map(lambda column, new: column.at[run.num_steps].set(new), record, last)
+    return Result(at.x, value, at.grad, norm, None, state.status, *counts, record)

@@ -1,0 +1,135 @@
+"""The solution as a saddle point with no constraints and no units, for its derivatives.
+
+Near it, write x = P(y* + u∘z) and λ = λ* + F·μ/s, with the sizes u and the scales F and s. P is the
+projection or the prox, and y* = x* − t·∇L. With Π the derivative of P, the point (z, μ) solves
+
+    u∘Π(∇L + (y − x)/t) = 0,   c = its limit where a constraint is active,   μ = 0 elsewhere.
+
+The Jacobian of these equations is symmetric, but not definite.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._constraints import rounds
+from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._derivatives import implicit
+from tbb_jax._derivatives.optimality import Problem
+from tbb_jax._derivatives.voiding import stop_gradient
+from tbb_jax._geometry.base import Geometry, length_of
+from tbb_jax._geometry.euclidean import Euclidean
+from tbb_jax._jax import tree
+from tbb_jax._jax.pytrees import pytree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._result import Result
+
+
+class Answer(NamedTuple):
+    """What the rounds found. No derivative passes through it."""
+
+    x: Tree
+    force: Tree  # ∇L, which the bounds or a penalty balance.
+    multipliers: jax.Array
+    active: jax.Array
+    sizes: Tree
+    slope: jax.Array
+    scales: jax.Array
+
+    @classmethod
+    def of(cls, state: rounds.State, constraints: Constraints) -> "Answer":
+        at, multipliers = state.survey, state.term.multipliers
+        active = (multipliers != 0) | (constraints.lower == constraints.upper)
+        force, scales = state.descent.point.grad, tree.unit_of(at.scales)
+        return cls(at.x, force, multipliers, active, at.sizes, state.slope, scales)
+
+
+@pytree
+class Frame:
+    """The way from (z, μ) to x and λ."""
+
+    answer: Answer
+    geometry: Geometry
+    constraints: Constraints
+
+    @property
+    def stepsize(self) -> jax.Array:
+        """t. Any is right, and one that moves x by less than its length keeps the digits."""
+        reach, force = length_of(self.answer.sizes), tree.finite_or_zero(self.answer.force)
+        return reach / jnp.maximum(length_of(force), self.answer.slope / reach)
+
+    def project(self, y: Tree) -> Tree:
+        if (box := self.geometry.plain_box) is None:
+            prox = self.geometry.prox
+            return y if prox is None else prox(y, self.stepsize)
+        held = stop_gradient(box).held(self.answer.x, self.answer.force)
+
+        def leaf(held: jax.Array, y: jax.Array, x: jax.Array, low: Tree, high: Tree) -> jax.Array:
+            return jnp.where(held, jnp.where(x <= low, low, high), y)
+
+        return jax.tree.map(leaf, held, y, self.answer.x, *box)
+
+    def y(self, z: Tree) -> Tree:
+        y = self.answer.x
+        if self.geometry.plain_box is None and self.geometry.prox is not None:
+            y = tree.add_scaled(y, -self.stepsize, tree.finite_or_zero(self.answer.force))
+        return tree.cast_like(tree.add(y, tree.multiply(self.answer.sizes, z)), y)
+
+    def x(self, z: Tree) -> Tree:
+        """At z = 0 it is x* to the last bit, whatever P rounds."""
+        fixed = stop_gradient(self)
+        anchor = fixed.project(fixed.y(tree.zeros_like(z)))
+        return tree.add(self.answer.x, jax.tree.map(jnp.subtract, self.project(self.y(z)), anchor))
+
+    def multipliers(self, mu: jax.Array) -> jax.Array:
+        at = self.answer
+        return at.multipliers + jnp.where(at.active, mu * (at.slope / at.scales), 0)
+
+    def gaps(self, c: jax.Array) -> jax.Array:
+        at, (_, lower, upper) = self.answer, self.constraints
+        limit = jnp.where(at.active, jnp.where(at.multipliers < 0, upper, lower), 0)
+        return jnp.where(at.active, c - limit, 0)
+
+
+@pytree
+class Lagrangian:
+    frame: Frame
+    value: Callable[[Tree], jax.Array]
+
+    def __call__(self, point: tuple[Tree, jax.Array]) -> jax.Array:
+        frame, x = self.frame, self.frame.x(point[0])
+        value = frame.geometry.penalised(self.value(x), x)
+        gaps = frame.gaps(frame.constraints.values(x))
+        return value - tree.dot(frame.multipliers(point[1]), gaps).astype(value.dtype)
+
+
+@pytree
+class Equations:
+    frame: Frame
+    gradient: Callable[[Tree], Tree]
+
+    def __call__(self, point: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+        (z, mu), frame, at = point, self.frame, self.frame.answer
+        x, y = frame.x(z), frame.y(z)
+        c, transposed = frame.constraints.pull(x)
+        force = tree.sub(self.gradient(x), transposed(frame.multipliers(mu)))
+        if frame.geometry.prox is not None:
+            force = tree.add_scaled(force, 1 / frame.stepsize, tree.sub(y, x))
+            force = jax.jvp(frame.project, (y,), (tree.cast_like(force, y),))[1]
+        by_z = tree.cast_like(tree.scale(1 / at.slope, tree.multiply(at.sizes, force)), z)
+        return by_z, jnp.where(at.active, -frame.gaps(c) / at.scales, mu)
+
+
+def differentiable(
+    result: Result, answer: Answer, problem: Problem, constraints: Constraints, knobs: Tree
+) -> tuple[Result, jax.Array]:
+    """The result and the multipliers, with the derivatives of x, of the value and of λ."""
+    frame = Frame(answer, problem.geometry, constraints)
+    parts = Lagrangian(frame, problem.value), Equations(frame, problem.gradient)
+    saddle = Problem(*parts, Euclidean(bare=True, reproducible=False), is_definite=False)
+    origin = tree.zeros_like((answer.x, answer.multipliers))
+    (z, mu), value = implicit.at_origin(result, origin, saddle, knobs)
+    return dataclasses.replace(result, x=frame.x(z), value=value), frame.multipliers(mu)
