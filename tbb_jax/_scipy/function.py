@@ -1,12 +1,17 @@
-"""A NumPy objective, its gradient and its bounds, as SciPy's users give them."""
+"""A NumPy objective with its gradient, bounds and constraints, as SciPy's users give them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
+
+from tbb_jax._inputs import constraints as inputs
 
 Bounds = tuple[np.ndarray, np.ndarray]
+
+_LOST = 16  # A difference of no more than so many last places is taken again, with a longer step.
 
 
 def as_bounds(bounds: Any, size: int) -> Bounds | None:
@@ -58,17 +63,70 @@ class Function:
         return self._fun(x.copy(), *self._args)
 
     def _differences(self, x: np.ndarray, value: float) -> np.ndarray:
-        """Forward, or backward at a bound. SciPy's public `approx_fprime` knows no bounds."""
-        lower, upper = self._bounds
-        step = np.where(x + self._eps == x, np.finfo(float).eps ** 0.5 * np.abs(x), self._eps)
-        ahead, behind = np.minimum(x + step, upper), np.maximum(x - step, lower)
-        ends = np.where((ahead == x + step) | (ahead - x >= x - behind), ahead, behind)
-        grad, moved = np.zeros_like(x), x.copy()
-        for i in np.flatnonzero(ends != x):
-            moved[i] = ends[i]
-            grad[i] = (_scalar(self._call(moved)) - value) / (ends[i] - x[i])
-            moved[i] = x[i]
-        return grad
+        return differences(lambda x: _scalar(self._call(x)), x, value, self._bounds, self._eps)
+
+
+class ConstraintFunction:
+    """x -> (c, its Jacobian, its limits), for one constraint in any of SciPy's forms or ours."""
+
+    def __init__(self, given: Any, args: tuple, bounds: Bounds | None, eps: Any) -> None:
+        self._bounds, self._eps = (-np.inf, np.inf) if bounds is None else bounds, eps
+        self._fun: Callable
+        if isinstance(given, Mapping):
+            self._limits: Any = inputs.limits_of_dict(given)
+            self._fun, self._jac, self._args = given["fun"], given.get("jac"), given.get("args", ())
+        elif isinstance(given, scipy.optimize.LinearConstraint):
+            self._limits, self._args = inputs.limits_of_object(given), ()
+            self._fun, self._jac = (lambda x: given.A @ x), (lambda x: given.A)
+        elif isinstance(given, scipy.optimize.NonlinearConstraint):
+            self._limits, self._args = inputs.limits_of_object(given), ()
+            self._fun, self._jac = given.fun, given.jac
+        else:
+            (ours,) = inputs.as_list(inputs.check(given))
+            self._fun, self._jac, self._args = given.fun, None, args
+            self._limits = ours.lower, ours.upper
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        c = self._values(x)
+        if callable(self._jac):
+            jacobian = self._jac(x.copy(), *self._args)
+            jacobian = jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian
+        else:
+            jacobian = differences(self._values, x, c, self._bounds, self._eps).T
+        if np.size(jacobian) != c.size * x.size:
+            raise ValueError(
+                f"a constraint's jac must have the shape {c.size, x.size}, not {np.shape(jacobian)}"
+            )
+        if any(np.shape(limit) not in ((), c.shape) for limit in self._limits):
+            raise ValueError(f"a constraint has {c.size} values, which its limits do not fit")
+        lower, upper = (np.broadcast_to(np.asarray(end, float), c.shape) for end in self._limits)
+        if not np.all(lower <= upper):
+            raise ValueError("a constraint must have lower <= upper everywhere, and no NaN")
+        return c, np.asarray(jacobian, float).reshape(c.size, x.size), lower, upper
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        return np.array(self._fun(x.copy(), *self._args), float).ravel()
+
+
+def differences(function: Callable, x: np.ndarray, value: Any, bounds: tuple, eps: Any) -> Any:
+    """Forward, or backward at a bound. SciPy's public `approx_fprime` knows no bounds."""
+
+    def along(i: int, step: float) -> tuple[Any, float]:
+        ahead, behind = min(x[i] + step, upper[i]), max(x[i] - step, lower[i])
+        moved = x.copy()
+        moved[i] = ahead if ahead == x[i] + step or ahead - x[i] >= x[i] - behind else behind
+        return (function(moved) - value, moved[i] - x[i]) if moved[i] != x[i] else (0.0, 1.0)
+
+    lower, upper = (np.broadcast_to(end, x.shape) for end in bounds)
+    slopes, rounding = np.zeros(x.shape + np.shape(value)), np.spacing(np.abs(value))
+    for i, step in enumerate(np.where(x + eps == x, np.finfo(float).eps ** 0.5 * np.abs(x), eps)):
+        change, length = along(i, step)
+        # Beside a large value a difference is lost in rounding, and would pass for a zero slope.
+        longer = np.sqrt(np.max(rounding, initial=0))
+        if np.all(np.abs(change) <= _LOST * rounding) and longer > _LOST * step:
+            change, length = along(i, longer)
+        slopes[i] = change / length
+    return slopes
 
 
 def _scalar(value: Any) -> float:

@@ -3,10 +3,7 @@
 So the objective runs in the caller's thread and under its settings, and raises its own errors.
 """
 
-import dataclasses
-import functools
-import importlib
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbb_jax._geometry.base import gradient_mapping
-from tbb_jax._jax import fingerprints, staging
 from tbb_jax._loops import descent
 from tbb_jax._loops.method import Method
 from tbb_jax._result import RUNNING
-from tbb_jax._solvers import building, options
+from tbb_jax._scipy import compiled
 
 
 class Report(NamedTuple):
@@ -30,32 +26,12 @@ class Report(NamedTuple):
     largest_slope: float  # The greatest entry of the projected gradient.
 
 
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    """What a compilation depends on, besides the shapes."""
-
-    structure: Any
-    contents: Any
-    objects: list = dataclasses.field(compare=False)
-
-
 def steps(
     keywords: dict[str, Any], x0: np.ndarray
 ) -> Generator[tuple[np.ndarray, Report | None], tuple[float, np.ndarray], None]:
     """Yields each point to evaluate, with a report if the run has moved or ended since the last."""
-    with _in_float64():
-        settings, functions = options.check(_nothing, keywords | {"value_and_grad": True})
-        box = options.check_problem(functions, keywords["bounds"], x0, ())
-        leaves, structure = jax.tree.flatten((settings, box, functions))
-        numbers = [jnp.asarray(leaf) if staging.is_numeric(leaf) else None for leaf in leaves]
-    objects = [leaf for leaf in leaves if not staging.is_numeric(leaf)]
-    layout = _Layout(structure, fingerprints.fingerprint(objects), objects)
-
-    def call(function: Callable, state: Any, x: Any, *more: Any) -> Any:
-        with _in_float64():
-            return _compiled(function, layout, numbers, state, x, *more)
-
-    x = call(_enter, None, x0)
+    call = compiled.caller(keywords, x0)
+    x = call(enter, None, x0)
     state, x, scalars = call(_start, None, x, *(yield np.asarray(x), None))
     while True:
         status, num_steps, value, slope = np.asarray(scalars).tolist()
@@ -70,26 +46,7 @@ def steps(
         state, x, scalars = call(_review, state, x, found)
 
 
-def _in_float64() -> Any:
-    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
-    return home.enable_x64(True)
-
-
-def _nothing(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return x.sum(), x
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
-def _compiled(
-    function: Callable, layout: _Layout, numbers: list, state: Any, x: Any, *more: Any
-) -> Any:
-    objects = iter(layout.objects)
-    leaves = [next(objects) if number is None else number for number in numbers]
-    settings, box, functions = layout.structure.unflatten(leaves)
-    return function(building.trace(settings, box, x, functions, None, ()).method, state, x, *more)
-
-
-def _enter(method: Method, _: None, x: jax.Array) -> jax.Array:
+def enter(method: Method, _: None, x: jax.Array) -> jax.Array:
     return method.geometry.enter(x)
 
 

@@ -135,8 +135,8 @@ def test_errors_and_stops_arrive_as_themselves():
 
 
 def test_wrong_calls():
-    with pytest.raises(ValueError, match="no constraints"):
-        solve(rosen, START, constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match='"eq" or "ineq"'):
+        solve(rosen, START, constraints={"type": "equal", "fun": np.sum})
     with pytest.raises(ValueError, match="each of the 4 variables"):
         solve(rosen, START, bounds=[(0, 1)] * 3)
     with pytest.raises(ValueError, match="lower <= upper"):
