@@ -164,6 +164,44 @@ def check_lane_derivatives(axis_type):
         assert "all-gather" not in jax.jit(jax.vmap(first)).lower(targets).compile().as_text()
 
 
+def check_meshes(_):
+    """Those that the batching rule must leave to plain `vmap`."""
+    batch, weights = jax.vmap(minimised), np.linspace(1, 10, 24).reshape(8, 3)
+    with jax.set_mesh(jax.make_mesh((2, 2), ("i", "j"), (AxisType.Explicit, AxisType.Auto))):
+        assert_allclose(jax.jit(batch)(jax.device_put(weights, P("i"))), np.log(2), atol=1e-8)
+    with jax.set_mesh(jax.make_mesh((2, 2), ("i", "j"), (AxisType.Explicit,) * 2)):
+        partly = jax.shard_map(batch, in_specs=P("i"), out_specs=P("i"), axis_names={"i"})
+        split = jax.device_put(weights, P(("i", "j")))
+        assert_allclose(jax.jit(partly)(split), np.log(2), atol=1e-8)
+
+
+def check_new_kinds(axis_type):
+    """Batches of fits, of constrained solves and of small leaves, and their derivatives."""
+
+    def fit(w):
+        return tbb_jax.least_squares(lambda x: jnp.exp(x) - w, 0.0).x
+
+    def constrained(w):
+        limit = tbb_jax.Constraint(lambda x: jnp.exp(x) - w.mean(), lower=0.0)
+        return tbb_jax.minimize(lambda x: x**2, 0.0, constraints=limit, pairs=2).x
+
+    def leaves(w):
+        def distance(p):
+            return jnp.sum((jnp.exp(p["a"]) - w) ** 2) + p["b"] ** 2
+
+        return tbb_jax.minimize(distance, {"a": 0.0, "b": 1.0}).x["a"]
+
+    weights = np.linspace(2, 10, 24).reshape(8, 3)
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("i",), axis_types=(axis_type,))):
+        for job in (fit, constrained, leaves):
+            batch = jax.vmap(jax.value_and_grad(job))
+            if axis_type == AxisType.Auto:
+                batch = jax.shard_map(batch, in_specs=P("i"), out_specs=P("i"))
+            x, slopes = map(np.asarray, jax.jit(batch)(jax.device_put(weights, P("i"))))
+            assert_allclose(x, np.log(weights.mean(axis=1)), rtol=1e-5)
+            assert_allclose(slopes[:, 0], 1 / weights.sum(axis=1), rtol=1e-4)
+
+
 def check_dense(axis_type):
     mesh = jax.make_mesh((jax.device_count(),), ("i",), axis_types=(axis_type,))
     A, b = np.eye(8) * np.arange(1, 9) + 0.1, np.arange(8.0)
@@ -182,5 +220,6 @@ if __name__ == "__main__":
     for name in names.split(","):
         special = {"lanes": check_lanes, "dense": check_dense}
         special |= {"shard_map": check_shard_map, "lane_derivatives": check_lane_derivatives}
+        special |= {"meshes": check_meshes, "new_kinds": check_new_kinds}
         special.get(name, functools.partial(check, name))(AxisType[kind])
     print("checked", names)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbb_jax._inputs import ties
-from tbb_jax._jax import staging, tracing, tree
+from tbb_jax._jax import graphs, staging, tracing, tree
 from tbb_jax._jax.roles import Role, roles
 from tbb_jax._jax.tree import Tree
 
@@ -59,8 +59,14 @@ def split(x0: Tree) -> tuple[Tree, Tree]:
     """
     if isinstance(x0, jax.Array) and getattr(x0.dtype, "kind", "") == "f":
         return x0, None
-    if ties.has_any(x0):
+    if ties.has_tied_weights(x0):
         return ties.split(x0)
+    variables, carried = _split_leaves(x0)
+    sharing = graphs.sharing(x0)
+    return variables, carried if sharing is None else ties.Shared(carried, sharing)
+
+
+def _split_leaves(x0: Tree) -> tuple[Tree, Tree]:
     x0 = _lists_as_arrays(x0)
     leaves, structure = jax.tree.flatten(x0)
     _check_some("x0", leaves, x0)
@@ -113,6 +119,8 @@ def merge(variables: Tree, carried: Tree) -> Tree:
         return variables
     if isinstance(carried, ties.Graph):
         return carried.merge(variables)
+    if isinstance(carried, ties.Shared):
+        return carried.sharing.restored(merge(variables, carried.rest))
     return jax.tree.map(
         lambda a, b: b if a is None else a, variables, carried, is_leaf=lambda node: node is None
     )

@@ -70,6 +70,10 @@ class _Batch(NamedTuple):
         if len(split) != 1 or any(any(s.spec[flag:]) for s, flag in both):
             return self.together(*args)
         ((mesh, axis),) = split
+        if set(mesh.explicit_axes) != set(
+            mesh.axis_names
+        ):  # No other kind of mesh is known to work.
+            return self.together(*args)
 
         def local(*args: jax.Array) -> Tree:
             manual = NamedSharding(jax.sharding.get_abstract_mesh(), P())

@@ -38,6 +38,7 @@ def roles(tree: Any, role: Role = Role.PLAIN) -> Iterator[Role]:
             yield from [Role.MODULE if is_param else Role.BUFFER] * len(jax.tree.leaves(node))
         else:
             is_buffer = role is Role.BUFFER or (nnx and isinstance(node, nnx.Module))
+            is_buffer = is_buffer or hasattr(type(node), "holds_buffers")
             children = jax.tree.leaves_with_path(node, is_leaf=lambda c, root=node: c is not root)
             for (key,), child in children:
                 own = _role_of_field(type(node), getattr(key, "name", None))  # type: ignore[arg-type]

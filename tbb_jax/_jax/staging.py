@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from tbb_jax._jax import graphs
 from tbb_jax._jax.fingerprints import Same, fingerprint, identity
 from tbb_jax._jax.roles import roles
 
@@ -44,9 +45,10 @@ def call_compiled(function: Callable[..., T], ours: tuple, theirs: tuple) -> T:
     entry = _entry_for(objects)
     # Structures of different dataclasses can compare equal. Their hashes differ.
     layout = our_structure, their_structure, hash((our_structure, their_structure))
+    sharing = graphs.sharing(theirs)
     token = _current.set((entry, objects))
     try:
-        return entry.jitted(function, layout, numbers)
+        return entry.jitted(function, layout, sharing, numbers)
     finally:
         _current.reset(token)
 
@@ -86,18 +88,20 @@ def _entry_for(objects: list) -> _Entry:
             if isinstance(part, Same):
                 weakref.finalize(part.target(), _entries.pop, key, None)
     if entry is None or entry.contents != contents:
-        jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1))
+        jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1, 2))
         entry = _entries[key] = _Entry(jitted, contents)
     return entry
 
 
-def _call(function: Callable[..., T], layout: tuple, numbers: list) -> T:
+def _call(function: Callable[..., T], layout: tuple, sharing: Any, numbers: list) -> T:
     entry, objects = _current.get()
     others = iter(objects)
     leaves = [next(others) if number is None else number for number in numbers]
     ours, theirs, _ = layout
     split = ours.num_leaves
-    result = function(*ours.unflatten(leaves[:split]), *theirs.unflatten(leaves[split:]))
+    given = theirs.unflatten(leaves[split:])
+    given = given if sharing is None else sharing.restored(given)
+    result = function(*ours.unflatten(leaves[:split]), *given)
     entry.contents = fingerprint(objects)  # What tracing itself changed, like a cache, is no news.
     return result
 

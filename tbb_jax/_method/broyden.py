@@ -56,7 +56,7 @@ def fresh(grad: Tree) -> Metric:
             f'pairs="all" takes at most {MOST_VARIABLES:,} real variables, since it keeps an n × n '
             f'matrix. For these {size:,} that would take {gigabytes:,.1f} GB; pass pairs="auto"'
         )
-    g = tree.flat(grad)
+    g = tree.flat(grad) if size else jnp.zeros(0)  # optax's tree tools pass no leaves.
     return Metric(jnp.zeros((size, size), g.dtype), jnp.zeros_like(g), g, jnp.int32(_FRESH))
 
 

@@ -66,15 +66,16 @@ class Loss(NamedTuple):
     axis_name: Hashable | None
 
     def mean(self, values: Tree) -> Tree:
-        return values if self.axis_name is None else lax.pmean(values, self.axis_name)
+        # Axis by axis, since a value may vary along only some of them.
+        return functools.reduce(lax.pmean, jax.tree.leaves(self.axis_name), values)
 
     def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
         """Both are means over the devices, whether or not the function takes that mean itself."""
         value, grad = jax.value_and_grad(lambda p: self.mean(self.function(p)))(params)
         # Where JAX knows that the parameters vary, each device gets its share of the gradient.
-        if set(jax.tree.leaves(self.axis_name)) & tracing.varying_axes(params):
-            return value, lax.psum(grad, self.axis_name)
-        return value, self.mean(grad)
+        for axis in jax.tree.leaves(self.axis_name):
+            grad = (lax.psum if axis in tracing.varying_axes(params) else lax.pmean)(grad, axis)
+        return value, grad
 
 
 def loss(name: str, value_fn: Any, extra_args: dict, params: Tree, axis_name: Any) -> Loss:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from tbb_jax._derivatives.optimality import Problem
@@ -20,7 +19,7 @@ from tbb_jax._geometry.sets import Box, Convex, Term
 from tbb_jax._inputs import bounds, matrices, objective, vectors
 from tbb_jax._inputs.joining import Layout
 from tbb_jax._inputs.objective import Objective, Part
-from tbb_jax._jax import tracing, tree
+from tbb_jax._jax import graphs, tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._loops.method import Method
 from tbb_jax._method import bfgs
@@ -47,8 +46,7 @@ def of_variables(function: Callable, carried: Tree, args: tuple) -> Callable[[Tr
     """`function(x0, *args)` as a function of the variables of x0."""
 
     def call(x: Tree) -> Any:
-        # New copies, since NNX lets a module change only in the trace that made it.
-        copy, arguments = jax.tree.map(lambda leaf: leaf, (function, args))
+        copy, arguments = graphs.copy((function, args))
         return copy(vectors.merge(x, carried), *arguments)
 
     return call

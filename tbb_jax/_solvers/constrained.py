@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._constraints import rounds, saddle
+from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._derivatives.voiding import inexact_leaves, without_derivative
 from tbb_jax._geometry.sets import Box
 from tbb_jax._inputs import constraints as inputs
@@ -33,15 +34,19 @@ def _solve(
     carried: Tree,
     args: tuple,
 ) -> ConstrainedResult:
+    def trace(x: Tree) -> tuple[building.Traced, Constraints, Tree]:
+        traced = building.trace(settings, box, x, functions, carried, args)
+
+        def bind(fun: Any) -> Any:
+            return lambda x: building.of_variables(fun, carried, args)(traced.layout.part(x))
+
+        return traced, *inputs.trace(given, bind, traced.x)
+
     x = tracing.vary_like(vectors.as_floating(x), given, first_multipliers, args)
-    x, layout, method, objective = traced = building.trace(
-        settings, box, x, functions, carried, args
-    )
-
-    def bind(fun: Any) -> Any:
-        return lambda x: building.of_variables(fun, carried, args)(layout.part(x))
-
-    constraints, zeros = inputs.trace(given, bind, x)
+    traced, constraints, zeros = trace(x)
+    if not (axes := tracing.varying_axes(constraints)) <= tracing.varying_axes(traced.x):
+        traced, constraints, zeros = trace(tracing.vary(x, axes))
+    x, layout, method, objective = traced
     first = inputs.laid_out("multipliers", first_multipliers, zeros)
 
     def loop() -> tuple[Result, saddle.Answer, jax.Array]:

@@ -99,7 +99,10 @@ def _fit(
     x: Tree, box: Any, loss: Loss, limits: Budget, has_aux: bool, absolute: bool, *theirs: Any
 ) -> Fit:
     x = tracing.vary_like(vectors.as_floating(x), x, box, loss, limits, theirs)
-    x0, evaluate = tree.flat(x), inputs.trace(building.of_variables(*theirs), x, has_aux)
+    evaluate = inputs.trace(function := building.of_variables(*theirs), x, has_aux)
+    if not evaluate.varying_axes <= tracing.varying_axes(x):  # It closes over a device's own data.
+        evaluate = inputs.trace(function, x := tracing.vary(x, evaluate.varying_axes), has_aux)
+    x0 = tree.flat(x)
     flat = tracing.hoist(lambda v: tree.flat(evaluate(v)[0]).astype(x0.dtype), x0)
     box = None if box is None else Box(*map(tree.flat, boxes.fitted(box, x)))
     model, eps = Model(flat, loss, box), tree.eps((x, jax.eval_shape(evaluate, x0)[0]))

@@ -37,6 +37,17 @@ def test_shard_map_gives_what_vmap_gives():
 
 
 @pytest.mark.slow
+def test_mixed_and_partly_manual_meshes():
+    run_together(["Explicit", "meshes"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
+def test_sharded_batches_of_fits_and_of_constrained_solves(mesh):
+    run_together([mesh, "new_kinds"])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
 def test_two_processes_on_loopback(mesh):
     with socket.socket() as free:

@@ -215,3 +215,10 @@ def test_inject_hyperparams_finds_the_numbers_that_it_always_did():
         "max_growth",
     }
     assert loss(final(optimizer)) < 1e-6
+
+
+def test_optax_can_map_over_the_parameters_in_a_dense_state():
+    optimizer = tbb(pairs="all", linesearch=scale_by_nonmonotone_linesearch())
+    marked = optax.tree.map_params(optimizer, lambda _: "mark", optimizer.init(start()))
+    assert set(jax.tree.leaves(marked[0].params)) == {"mark"}
+    assert isinstance(marked[0].memory.matrix, jax.Array)
