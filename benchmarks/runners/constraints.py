@@ -1,8 +1,8 @@
 """General constraints, beside SciPy's SLSQP and trust-constr with compiled derivatives.
 
 An answer is right if it breaks no constraint by more than 1e-5 of its scale, and SLSQP cannot
-lower f from there by 1e-4 of itself. Float32 is allowed ten times as much. Among the classics, whose
-minimum may be zero, f counts as at least 1e-3.
+lower f from there by 1e-4 of itself. Float32 is allowed ten times as much. Among the classics,
+whose minimum may be zero, f counts as at least 1e-3.
 """
 
 import argparse
@@ -129,7 +129,11 @@ def _slsqp_jax(problem: Problem, *args: Any) -> SimpleNamespace:
     limits = scipy.optimize.NonlinearConstraint(c, problem.lower, problem.upper)
     ends = problem.bounds and [problem.bounds] * len(problem.x0)
     found = slsqp_jax.minimize_like_scipy(
-        lambda x: problem.fun(x, *args), problem.x0, bounds=ends, constraints=limits, throw=False
+        lambda x: problem.fun(x, *args),
+        problem.x0,
+        bounds=ends,
+        constraints=limits,
+        auto_scale=False,
     )
     return SimpleNamespace(x=found.value, success=slsqp_jax.is_successful(found.result))
 
