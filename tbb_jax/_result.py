@@ -51,10 +51,11 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No more progress is possible in this precision; use float64 or a looser tolerance, "
-        "or check that the function is smooth."
+        "or check that the function is smooth and has a minimum."
     ),
     Status.NON_FINITE: (
-        "A value or gradient was NaN or infinite; check the start, the data and their scale."
+        "A value or gradient was NaN or infinite; check the start, the data and their scale, "
+        "and that there is a minimum."
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "The matrix or the preconditioner is not positive definite; check its sign, "
@@ -62,7 +63,8 @@ MESSAGES = {
     ),
     Status.BADLY_SCALED: (
         "The variables seem to differ in scale, and some have not reached the minimum; "
-        'try pairs="auto", a preconditioner, or standardised data.'
+        'try pairs="auto", a preconditioner, or standardised data, and check that there is a '
+        "minimum."
     ),
     Status.INFEASIBLE: (
         "No nearby point meets all the constraints; check their signs and limits, and that they "

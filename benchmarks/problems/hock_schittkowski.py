@@ -17,7 +17,9 @@ def problems() -> list[Problem]:
     import sif2jax
 
     known = sif2jax.constrained_minimisation_problems
-    return [_problem(p) for p in known if re.fullmatch(r"HS\d+(MOD|I|LNP|EXP)?", type(p).__name__)]
+    return [
+        _problem(p) for p in known if re.fullmatch(r"HS1?\d?\d(MOD|I|LNP|EXP)?", type(p).__name__)
+    ]
 
 
 def _problem(given: Any) -> Problem:

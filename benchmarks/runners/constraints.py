@@ -86,7 +86,9 @@ def _examine(problem: Problem, x: Any, args: tuple, share: float) -> tuple[float
     """f, and whether the constraints hold to within this share of their scales."""
     x = np.asarray(x, float)
     f, _, c, jacobian = jax.device_get(_compiled(problem.fun, problem.constraint)(x, *args))
-    scales = _or_one(np.linalg.norm(np.nan_to_num(jacobian), axis=1) * np.abs(x).max())
+    scales = _or_one(
+        np.linalg.norm(np.nan_to_num(jacobian), axis=1) * np.abs([x, problem.x0]).max()
+    )
     return f, np.all(np.abs(c - np.clip(c, problem.lower, problem.upper)) <= share * scales)
 
 

@@ -103,7 +103,11 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
 
 
 def trial_point(method: Method, state: State) -> Tree:
-    return method.geometry.trial(state.point, state.proposed, state.stepsize)
+    x = method.geometry.trial(state.point, state.proposed, state.stepsize)
+    if not method.geometry.has_metric:
+        return x
+    # A metric that has overflowed gives NaN, which f must never see.
+    return jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), x, state.point.x)
 
 
 def proceed(
@@ -172,6 +176,9 @@ def _propose(
     """Lines 8 to 10: the next step, should the trial be accepted."""
     control, length = method.control, method.geometry.length(point)
     proposed, rule_state = control.next(pair, num_steps, length, previous, state.rule_state)
+    if control.uphill != "raydan" and not method.geometry.has_metric:  # Along a straight slope.
+        doubled = control.clip(jnp.maximum(proposed, 2 * state.stepsize))
+        proposed = jnp.where(pair.yy == 0, doubled, proposed)
     # A step too short to change anything, as on a very large x, is followed by a longer one.
     longer = control.clip(jnp.maximum(proposed, 16 * state.stepsize))
     return jnp.where(trial.unchanged, longer, proposed), rule_state
@@ -200,8 +207,12 @@ def question(method: Method, state: State) -> Probe:
 
 
 def review(method: Method, state: State, probe: Probe, found: Findings) -> State:
-    """The state after the probes. Variables that they found lagging get longer steps."""
+    """The state after the probes. They lengthen steps that lag, and lend hidden slopes."""
     point, fresh = method.geometry.catch_up(state.point, state.proposed, probe.stepsizes(found))
+    if found.hidden is not None:
+        is_lent = tree.max_abs(found.hidden) > 0
+        lent = method.geometry.resumed(point, point.x, tree.add(point.grad, found.hidden))
+        point, fresh = tree.where(is_lent, lent, point), is_lent | fresh
     state = state._replace(point=point, stepsize=jnp.where(fresh, state.proposed, state.stepsize))
     at = _position(method, state)
     watch, status = verdict.after_probes(at, state.watch, state.status, found, fresh)

@@ -73,7 +73,7 @@ def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) ->
 
         def leaf(d: jax.Array, u: jax.Array, g: jax.Array) -> jax.Array:
             boost = jnp.clip(tree.divide(top.astype(u.dtype), u, _MOST_BOOST), 1, _MOST_BOOST)
-            return jnp.where(unbalanced & (g != 0), boost * d, d)
+            return jnp.where(unbalanced & (g != 0) & (top > 0), boost * d, d)
 
         return jax.tree.map(leaf, d, u, tree.as_real(slopes.grad))
 

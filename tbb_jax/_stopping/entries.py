@@ -47,8 +47,8 @@ class Entries(NamedTuple):
 
 
 def still_falls(seen: Reading) -> jax.Array:
-    """Whether half the slope is left, over a step that neither rounding nor a bound swallowed."""
-    return (-seen.gs > seen.tolerated / 4) & (seen.sz < -seen.gs / 2)
+    """Whether half the slope is left at the end of the step."""
+    return (seen.gs < 0) & (seen.sz < -seen.gs / 2)
 
 
 def _lowered(gains: Tree, seen: Reading) -> Tree:

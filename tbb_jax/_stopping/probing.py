@@ -1,4 +1,4 @@
-"""The one loop that asks in turn about rounding, single entries and a valley.
+"""The one loop that asks in turn about bounds, rounding, single entries and a valley.
 
 Lanes of a `vmap` may be at different stages, so every part sees every probe, and is told whether
 it was its own.
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
-from tbb_jax._stopping import entries, reading, tolerance, valley
+from tbb_jax._stopping import edges, entries, reading, tolerance, valley
 from tbb_jax._stopping.entries import Entries
 from tbb_jax._stopping.reading import Reading
 from tbb_jax._stopping.rounding import Shakes
@@ -21,8 +21,8 @@ from tbb_jax._stopping.valley import Valley
 from tbb_jax._stopping.watch import Position, Start
 
 # The number of the first probe of each stage.
-_SHORT_SHAKE, _LONG_SHAKE, _ENTRIES, _VALLEY, _DONE = 0, 1, 2, 8, 8 + valley.MOST_VARIABLES
-_UNKNOWN = 1e3  # Where ΣG stays this far above the tolerated fall, the units are unknown.
+_EDGES, _SHORT_SHAKE, _LONG_SHAKE, _ENTRIES, _VALLEY = -1, 0, 1, 2, 8
+_DONE = _VALLEY + valley.MOST_VARIABLES
 
 
 class Findings(NamedTuple):
@@ -31,6 +31,7 @@ class Findings(NamedTuple):
     shakes: Shakes
     entries: Entries
     valley: Valley | None
+    hidden: Tree  # The slopes behind bounds, or None without a box.
     number: jax.Array  # Of the next probe.
     unit: jax.Array  # ‖g‖. Were it a constant of the loop, XLA would store all that it gives.
     evaluations: jax.Array
@@ -52,7 +53,6 @@ class Probe(NamedTuple):
     asked: jax.Array
     about_rounding: jax.Array
     in_full: jax.Array  # Whether to go on after g has proved to be more than rounding.
-    nudge: jax.Array  # A shake also steps along g, as far as should lower f by this.
 
     def run(self, evaluate: Callable[[Tree], tuple[jax.Array, Tree]]) -> Findings:
         def probe(found: Findings) -> Findings:
@@ -63,22 +63,42 @@ class Probe(NamedTuple):
 
     def start(self) -> Findings:
         x, unit = tree.widen(self.at.point.x), tree.unit_of(self.at.norm)
-        first = jnp.where(self.about_rounding, _SHORT_SHAKE, _LONG_SHAKE)
+        first, hidden = self._first_shake, None
+        if self.at.geometry.plain_box is not None and self.at.xtol is not None:
+            first = jnp.where(tree.max_abs(edges.step(self.at, self.origin)) > 0, _EDGES, first)
+            hidden = tree.zeros_like(self.at.point.grad)
         number, zero = jnp.where(self.asked, first, _DONE).astype(unit.dtype), jnp.zeros_like(unit)
         search = None if self.at.xtol is None else Valley.blank(x)
-        parts = Shakes(zero, zero, zero, zero), Entries.unknown(x, zero), search
+        parts = Shakes(zero, zero, zero, zero), Entries.unknown(x, zero), search, hidden
         return tracing.vary_like(Findings(*parts, number, unit, zero, zero), x, number)
 
     def point(self, found: Findings) -> Tree:
         x, g = self.at.point.x, reading.slope(self.at, found.unit, *self.at.point[:2])
-        shake = Shakes.lengths(x, g, found.number == _LONG_SHAKE, self.nudge / found.unit)
+        shake = Shakes.lengths(x, g, found.number == _LONG_SHAKE)
         lengths = tree.where(found.number < _ENTRIES, shake, found.entries.lengths(g))
         step = jax.tree.map(_downhill, x, g, tree.zero_unless(found.number < _VALLEY, lengths))
         if found.valley is not None:
             step = tree.where(found.is_at(_VALLEY, _DONE), found.valley.step, step)
+        if found.hidden is not None:
+            step = tree.where(found.number == _EDGES, edges.step(self.at, self.origin), step)
         return self.at.geometry.enter(tree.cast_like(tree.add(tree.widen(x), step), x))
 
+    @property
+    def _first_shake(self) -> jax.Array:
+        return jnp.where(self.about_rounding, _SHORT_SHAKE, _LONG_SHAKE)
+
     def learn(self, found: Findings, there: Tree, grad: Tree) -> Findings:
+        found = found._replace(
+            evaluations=found.evaluations + found.is_open.astype(found.unit.dtype)
+        )
+        if found.hidden is None:
+            return self._learn_inside(found, there, grad)
+        hidden = edges.slopes(tree.sub(there, self.at.point.x), grad)
+        number = jnp.where(tree.max_abs(hidden) > 0, _DONE, self._first_shake)
+        behind = found._replace(hidden=hidden, number=number.astype(found.unit.dtype))
+        return tree.where(found.number == _EDGES, behind, self._learn_inside(found, there, grad))
+
+    def _learn_inside(self, found: Findings, there: Tree, grad: Tree) -> Findings:
         seen = reading.read(self.at, self.origin, found.unit, there, grad)
         number, singly = found.number, found.is_at(_ENTRIES, _VALLEY)
         shakes = found.shakes.learn(seen, number == _LONG_SHAKE)
@@ -93,7 +113,7 @@ class Probe(NamedTuple):
             inside = found.is_at(_VALLEY, _DONE)
             found, along, is_deep, promising = self._follow(found, seen, inside)
             can_fall, sz = can_fall | is_deep, jnp.where(inside, along, sz)
-            done = (cleared | inside) & ~(promising & (total < _UNKNOWN))
+            done = (cleared | inside) & ~promising
 
         is_real = (number == _LONG_SHAKE) & self.about_rounding & (shakes.is_rounding == 0)
         done |= can_fall | is_real & ~self.in_full
@@ -102,7 +122,6 @@ class Probe(NamedTuple):
         return found._replace(
             entries=single._replace(gains=gains),
             number=jnp.where(done, _DONE, jnp.where(cleared, _VALLEY, number + 1)),
-            evaluations=found.evaluations + found.is_open.astype(number.dtype),
             spread=jnp.where(can_fall, spread, found.spread),
         )
 
@@ -111,7 +130,7 @@ class Probe(NamedTuple):
         work = found.shakes.work
         least = tolerance.along_valley(self.at, self.origin) / found.unit
         least = jnp.maximum(least, seen.tolerated)
-        sz = jnp.where(inside, valley.curvature(seen, work), 0)
+        sz = jnp.where(inside, abs(seen.sz), 0)
         search, promising = found.valley.learn(seen, sz, found.entries.gains, work, least)
         promising &= found.number < _VALLEY - 1 + tree.size(seen.g)
         return found._replace(valley=search), sz, valley.is_deep(seen, sz, least), promising

@@ -14,8 +14,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._method.pair import mantissa
 from tbb_jax._stopping.reading import Reading
 
-_SHARE = 2e-5  # A gradient counts as rounding if an error of this share in x would cause it,
-_MARGIN = 16.0  # or if the short shake changes it by this multiple of itself.
+_SHARE = 2e-5  # A gradient counts as rounding if an error of this share in x would cause it.
 
 
 class Shakes(NamedTuple):
@@ -25,20 +24,20 @@ class Shakes(NamedTuple):
     is_rounding: jax.Array  # 1 if f is smooth here, and g as small as the precision allows.
 
     @staticmethod
-    def lengths(x: Tree, g: Tree, is_long: jax.Array, nudge: jax.Array) -> Tree:
-        """How far each entry moves. It also goes as far along g as should lower f by `nudge`."""
+    def lengths(x: Tree, g: Tree, is_long: jax.Array) -> Tree:
+        """How far each entry moves."""
 
         def leaf(x: jax.Array, g: jax.Array) -> jax.Array:
             size, wide = jnp.abs(g), x.astype(g.dtype)
             # The digits of g vary the sizes, so that the moves of neighbours do not cancel in z.
             share = float(jnp.finfo(x.dtype).eps) ** 0.5 / 1.5 * mantissa(size)
-            short = jnp.abs(share.astype(g.dtype) * wide) + nudge.astype(size.dtype) * size
+            short = jnp.abs(share.astype(g.dtype) * wide)
             return jnp.where(is_long, 4 * short, short)
 
         return jax.tree.map(leaf, x, g)
 
     def learn(self, seen: Reading, is_long: jax.Array) -> "Shakes":
-        margin, zz = min(_MARGIN, tree.eps(seen.x) ** 0.5 / _SHARE), seen.zz
+        margin, zz = tree.eps(seen.x) ** 0.5 / _SHARE, seen.zz
         is_rounding = (self.change >= margin**2) & (zz >= 4 * self.change) & (zz < jnp.inf)
         long = Shakes(zz, seen.work, tree.divide(zz, seen.work), is_rounding.astype(zz.dtype))
         return tree.where(is_long, long, self._replace(change=zz))

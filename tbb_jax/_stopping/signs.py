@@ -11,14 +11,12 @@ import jax.numpy as jnp
 
 from tbb_jax._geometry.base import Trial
 from tbb_jax._jax import tree
-from tbb_jax._method import acceptance
 from tbb_jax._method.pair import Pair
-from tbb_jax._stopping.tolerance import START_SHARE, WARM_FALL
+from tbb_jax._stopping.tolerance import START_SHARE, WARM_FALL, negligible
 from tbb_jax._stopping.watch import Position, Start, Watch
 
 _LAST_BITS = 8  # A step is lost if it changes x by no more than this many times its spacing.
-_WARM_PATH = 0.1  # A start is warm if the whole path is shorter than this share of ‖x‖.
-_WARM_SHARE = 1e-6  # A warm run may end once f falls by this share of its whole fall.
+WARM_PATH = 0.1  # A start is warm if the whole path is shorter than this share of ‖x‖.
 _LEAST_STEPS = 1024  # No run is slow before it has taken this many steps.
 SLOW_SHARE = 1 / 32  # A run is slow once it has used this share of its budget.
 
@@ -28,7 +26,6 @@ class Motion(NamedTuple):
 
     fall: jax.Array
     step: jax.Array
-    next_fall: jax.Array
     is_lost: jax.Array  # Whether the next step would change only the last few bits of x.
     x_size: jax.Array
 
@@ -41,7 +38,7 @@ def motion(at: Position, trial: Trial, pair: Pair) -> Motion:
     next_fall = (next_step * at.norm).astype(rise.dtype)
     is_lost = next_step <= _LAST_BITS * tree.eps(at.point.x) * x_size
     fall, step = jnp.maximum(jnp.abs(rise), next_fall), jnp.maximum(step, next_step)
-    return Motion(fall, step, next_fall, is_lost, x_size)
+    return Motion(fall, step, is_lost, x_size)
 
 
 def is_small(at: Position, start: Start) -> jax.Array:
@@ -52,20 +49,18 @@ def is_settled(at: Position, start: Start, motion: Motion) -> jax.Array:
     """Whether f or x hardly changes any more."""
     xtol, value = jnp.asarray(at.accuracy, motion.step.dtype), at.value
     share = jnp.minimum(xtol, jnp.finfo(xtol.dtype).max)
-    least_fall = jnp.maximum(share.astype(value.dtype) * jnp.abs(value), acceptance.rounding(value))
+    least_fall = jnp.maximum(share.astype(value.dtype) * jnp.abs(value), negligible(at, start))
     least_step = share * jnp.maximum(motion.x_size, START_SHARE * start.x_norm)
     # After a step that lands on the answer, the next would be noise and might fling x away.
-    on_a_zero = (value >= 0) & (value <= motion.next_fall)
-    landed = motion.is_lost & (is_small(at, start) | on_a_zero)
+    landed = motion.is_lost & is_small(at, start)
     return (motion.fall <= least_fall) | (motion.step <= least_step) | landed | (xtol == jnp.inf)
 
 
 def is_as_good_as_cold(at: Position, start: Start, motion: Motion, path: jax.Array) -> jax.Array:
     """Over a short path the gradient fell by ‖g₀‖. From afar it would have by ‖g₀‖·‖x‖/path."""
     tol = jnp.asarray(at.budget.tol, path.dtype)
-    small = at.norm / start.grad_norm * path <= tol * _WARM_PATH * motion.x_size
-    least_fall = jnp.maximum(WARM_FALL * jnp.abs(at.value), _WARM_SHARE * (start.value - at.value))
-    return small & (motion.fall <= least_fall)
+    small = at.norm / start.grad_norm * path <= tol * WARM_PATH * motion.x_size
+    return small & (motion.fall <= WARM_FALL * jnp.abs(at.value))
 
 
 def suggests_minimum(at: Position, watch: Watch, trial: Trial, motion: Motion) -> jax.Array:
@@ -75,8 +70,7 @@ def suggests_minimum(at: Position, watch: Watch, trial: Trial, motion: Motion) -
         warm = is_as_good_as_cold(at, watch.start, motion, watch.path)
         promising |= warm & trial.accepted & (at.xtol is not None) | motion.is_lost
     # Probes cost evaluations, so they wait for a record or for one of a few round steps.
-    is_record = at.norm < watch.stall.least_norm
-    due = is_record | _is_round(at.num_steps) | at.budget.is_spent(at.num_steps)
+    due = (at.norm < watch.stall.least_norm) | _is_round(at.num_steps)
     # A start at the answer has no step to accept, so a search's first trial counts too.
     is_new = trial.accepted | trial.rejected & trial.first
     return promising & is_settled(at, watch.start, motion) & due & is_new

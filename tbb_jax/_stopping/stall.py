@@ -10,6 +10,7 @@ from tbb_jax._method import acceptance
 # A smooth f falls in proportion to ‖g‖². At a kink g stays large while f creeps to a halt, which
 # next to f = 0 would never show as rounding. There, this share of the whole fall counts as none.
 _CREEP = 1e-5
+_RECORD = 0.99  # The gradient creeps there too, so a record must be this share of the last.
 
 
 class Stall(NamedTuple):
@@ -30,17 +31,18 @@ class Stall(NamedTuple):
         steepness = (grad_norm / self.greatest_norm).astype(reference.dtype) ** 2
         creep = _CREEP * steepness * (first_value - reference)
         lower = reference < self.reference - jnp.maximum(acceptance.rounding(reference), creep)
+        is_record = grad_norm < _RECORD * self.least_norm
         return Stall(
-            jnp.where(lower | (grad_norm < self.least_norm), step, self.step),
+            jnp.where(lower | is_record, step, self.step),
             jnp.where(lower, reference, self.reference),
-            jnp.minimum(grad_norm, self.least_norm),
+            jnp.where(is_record, grad_norm, self.least_norm),
             jnp.maximum(grad_norm, self.greatest_norm),
         )
 
     def is_idle(self, step: jax.Array, memory: int) -> jax.Array:
         """True at every fourth step of a wait that is long enough to be worth a probe."""
         wait = step - self.step
-        return (wait > memory + (self.step >> 5)) & (wait & 3 == 0)
+        return (wait > memory) & (wait & 3 == 0)
 
     def has_stalled(self, step: jax.Array, memory: int) -> jax.Array:
         # Long runs are badly conditioned, and their gradient norms set records more rarely. That

@@ -14,7 +14,8 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._stopping.reading import Reading
 
 MOST_VARIABLES = 12  # Only so few variables are worth a probe each.
-_GENTLEST = 1e-7  # No valley is looked for whose floor is gentler than this share of its walls.
+# No valley is looked for whose floor is gentler than this share of its walls, or than ε.
+_GENTLEST = 1e-13
 
 
 class Valley(NamedTuple):
@@ -42,12 +43,8 @@ class Valley(NamedTuple):
         beta, length = tree.divide(dz, sz), jnp.sqrt(seen.tolerated) * jnp.sqrt(work)
         factor = tree.divide(length, jnp.hypot(jnp.sqrt(left), beta * length))
         step = tree.scale(factor, tree.sub(tree.scale(beta, seen.s), d))
-        return Valley(r, step), (left * seen.tolerated > _GENTLEST * least) & (work > 0)
-
-
-def curvature(seen: Reading, work: jax.Array) -> jax.Array:
-    """The s·z of a probe, or the least that can be told from rounding beside the shake's."""
-    return jnp.maximum(abs(seen.sz), tree.eps(seen.x) ** (2 / 3) * work)
+        gentlest = max(_GENTLEST, tree.eps(seen.x))
+        return Valley(r, step), (left * seen.tolerated > gentlest * least) & (work > 0)
 
 
 def is_deep(seen: Reading, sz: jax.Array, least: jax.Array) -> jax.Array:

@@ -56,14 +56,9 @@ def after_trial(at: Position, watch: Watch, trial: Trial, pair: Pair) -> tuple[W
 
 def question(at: Position, watch: Watch, status: jax.Array) -> Probe:
     """The probe that a run needs, if it has paused."""
-    stuck = status == STUCK
     about_rounding = (status != SLOW) & ~signs.is_small(at, watch.start) & at.budget.lenient
-    # Noise in f shows even where x is zero, once a step should change the last place of f.
-    last_place = (jnp.finfo(at.value.dtype).eps * jnp.abs(at.value)).astype(at.norm.dtype)
-    idle = stuck | watch.stall.is_idle(at.num_steps, len(at.recent_values))
-    nudge = jnp.where(idle & about_rounding, last_place, 0)
-    in_full = stuck | signs.is_slow(at)
-    return Probe(at, watch.start, status < RUNNING, about_rounding, in_full, nudge)
+    in_full = (status == STUCK) | signs.is_slow(at)
+    return Probe(at, watch.start, status < RUNNING, about_rounding, in_full)
 
 
 def after_probes(
@@ -71,9 +66,9 @@ def after_probes(
 ) -> tuple[Watch, jax.Array]:
     """End a run that has paused, or let it go on. It is not stuck if it has a `fresh` direction."""
     paused, stuck = status < RUNNING, (status == STUCK) & jnp.logical_not(fresh)
-    small = signs.is_small(at, watch.start) | (found.shakes.is_rounding > 0)
-    passed = paused & (status != SLOW) & small
-    can_fall = (found.spread > 0) & (at.xtol is not None)
+    is_rounding = (found.shakes.is_rounding > 0) & ~_is_in_a_crack(at, watch, found)
+    passed = paused & (status != SLOW) & (signs.is_small(at, watch.start) | is_rounding)
+    can_fall = (found.spread > 0) & (at.xtol is not None) | fresh
     hopeless = stuck & (found.spread > _WIDE_SPREAD)
     for spread, share in _PATIENCE.items():
         hopeless |= (found.spread > spread) & signs.is_slow(at, share)
@@ -87,3 +82,10 @@ def after_probes(
     least = jnp.minimum(watch.stall.least_norm, jnp.where(passed, at.norm / 2, jnp.inf))
     watch = watch._replace(stall=watch.stall._replace(least_norm=least))
     return watch, jnp.where(paused, verdict, status)
+
+
+def _is_in_a_crack(at: Position, watch: Watch, found: Findings) -> jax.Array | bool:
+    """Whether a shake undoes more than a long run has gained, as where a variance collapses."""
+    gained = (watch.start.value - at.value + abs(at.value)).astype(found.unit.dtype)
+    is_cold = watch.path is not None and watch.path > signs.WARM_PATH * watch.start.x_norm
+    return is_cold & (at.norm > watch.start.grad_norm) & (found.shakes.work * found.unit > gained)
