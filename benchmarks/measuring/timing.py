@@ -64,12 +64,12 @@ def measure(
     calls, measurements = {}, {}
     for name, solver in solvers.items():
         if solver is peers.scipy_lbfgsb:
-            seconds, compiled = _compile(jax.value_and_grad(case.fun), case.x0, *case.args)
+            seconds, compiled = compile_afresh(jax.value_and_grad(case.fun), case.x0, *case.args)
             calls[name] = functools.partial(solver, compiled, case.x0, case.args, **settings)
             vectors = math.nan
         else:
             solve = functools.partial(solver, case.fun, **settings)
-            seconds, compiled = _compile(case.vmap(solve), case.x0, case.args)
+            seconds, compiled = compile_afresh(case.vmap(solve), case.x0, case.args)
             calls[name] = functools.partial(compiled, case.x0, case.args)
             vectors = compiled.memory_analysis().temp_size_in_bytes / case.x0.nbytes
         x, evaluations, *_ = calls[name]()
@@ -82,7 +82,7 @@ def measure(
     return measurements
 
 
-def _compile(function: Callable, *args: Any) -> tuple[float, Any]:
+def compile_afresh(function: Callable, *args: Any) -> tuple[float, Any]:
     """Tracing, lowering and compiling, with none of them cached from before."""
     jax.clear_caches()
     return timed(lambda: jax.jit(function).lower(*args).compile())

@@ -41,11 +41,11 @@ def _row(case: Case, pairs: int, options: argparse.Namespace) -> list:
     settings = {"tol": options.tol, "max_steps": 3 * int(counts.max())}
     for name, peer in peers.LBFGS.items():
         solve = functools.partial(peer, case.fun, **settings)
-        calls |= {(name, size): compiled(_mapped(case, solve, size)) for size in sizes}
+        calls |= {(name, size): compiled(mapped(case, solve, size)) for size in sizes}
     failures = {k: timing.failures_of(case, call()[0], options.tol) for k, call in calls.items()}
 
     alone = functools.partial(peers.plain_steps, case.fun, tol=0, max_steps=round(counts.mean()))
-    calls |= {("f", size): compiled(_mapped(case, alone, size)) for size in sizes}
+    calls |= {("f", size): compiled(mapped(case, alone, size)) for size in sizes}
     jax.block_until_ready([call() for key, call in calls.items() if key[0] == "f"])  # Compile.
     seconds = timing.interleave(_contenders(calls), 3 * options.rounds)
 
@@ -69,7 +69,7 @@ def _contenders(calls: dict[Any, Callable]) -> dict[Any, Callable]:
     return {k: call for k, call in calls.items() if k[1] is None or seconds[k] <= 2 * best[k[0]]}
 
 
-def _mapped(case: Case, solve: Callable, size: int) -> Callable:
+def mapped(case: Case, solve: Callable, size: int) -> Callable:
     """A solver under `lax.map`, by so many lanes at a time."""
 
     def batch(x0: jax.Array, args: tuple) -> tuple:

@@ -20,6 +20,7 @@ from benchmarks.solvers.peers import LBFGS
 
 OURS = {"0 pairs": peers.ours, "auto": functools.partial(peers.ours, pairs="auto")}
 SCIPY = {"SciPy L-BFGS-B": peers.scipy_lbfgsb}
+DEFAULT = "the default call"
 FASTER = "the faster L-BFGS in JAX"
 HEADER = ["Case", "Solver", "Failures", "Time", "Least", "Evaluations", "First call", "Vectors"]
 
@@ -27,7 +28,6 @@ HEADER = ["Case", "Solver", "Failures", "Time", "Least", "Evaluations", "First c
 def side_by_side(
     title: str, group: list[Case], solvers: Mapping[str, Callable], options: argparse.Namespace
 ) -> list[list]:
-    """Figures are over those of the first solver, on the problems that both solved."""
     results = [timing.measure(case, solvers, options.tol, options.rounds) for case in group]
     for best, names in ((FASTER, LBFGS), ("the fastest, by 10 or 32", LBFGS | peers.DEEP_LBFGS)):
         for result in results if names.keys() <= solvers.keys() else ():
@@ -46,9 +46,15 @@ def side_by_side(
                 case.name,
                 {k: f"{1e3 * r.seconds:.2f} ms, {r.evaluations:.0f}" for k, r in result.items()},
             )
+    bases = list(solvers)[: 1 + (DEFAULT in solvers)]
+    return [row for base in bases for row in _over(base, f"{title}, over {base}", results)]
+
+
+def _over(base: str, title: str, results: list[dict]) -> list[list]:
+    """Each solver's figures over those of this one, on the problems that both solved."""
     rows = []
     for name in results[0]:
-        pairs = [(result[name], result[next(iter(solvers))]) for result in results]
+        pairs = [(result[name], result[base]) for result in results]
         solved = [(a, b) for a, b in pairs if not math.isnan(a.seconds + b.seconds)] or pairs
         times = [theirs.seconds / ours.seconds for theirs, ours in solved]
         columns = np.transpose(
@@ -62,7 +68,7 @@ def side_by_side(
                 for theirs, ours in solved
             ]
         )
-        failures = f"{sum(theirs.failures for theirs, _ in pairs)} of {len(group)}"
+        failures = f"{sum(theirs.failures for theirs, _ in pairs)} of {len(results)}"
         means = map(report.geometric_mean, columns)
         rows.append([title, name, failures, report.geometric_mean(times), min(times), *means])
     return rows
@@ -71,7 +77,7 @@ def side_by_side(
 def applied_set(options: argparse.Namespace) -> list[list]:
     group = map(applied.case, options.some(applied.DEVELOPMENT + applied.HELD_OUT))
     group = [case._replace(max_steps=10_000) for case in group]  # A failing peer runs to this.
-    solvers = dict(reversed(OURS.items())) | LBFGS | SCIPY
+    solvers = {DEFAULT: peers.default_call} | dict(reversed(OURS.items())) | LBFGS | SCIPY
     solvers |= peers.DEEP_LBFGS if options.deep else {}
     return side_by_side("Applied set", group, solvers, options)
 
@@ -148,7 +154,7 @@ def main() -> None:
     options.tol = 1e-4 if options.float32 else 1e-6
     jax.config.update("jax_enable_x64", not options.float32)
 
-    print(f"{report.setting()}. Figures are over those of each case's first solver.\n")
+    print(f"{report.setting()}.\n")
     for name in options.only:
         part, header = PARTS[name]
         print(report.table(header, part(options)), flush=True)

@@ -33,6 +33,12 @@ def ours(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int, **opti
     return result.x, result.num_evaluations, rest  # All of it, so that XLA can drop none.
 
 
+def default_call(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
+    """As the README writes it. It stops by its own tests, which ask more than the peers' does."""
+    result = tbb_jax.minimize(fun, x0, args, pairs="auto")
+    return result.x, result.num_evaluations, result
+
+
 def ours_x_alone(fun: Callable, x0: Any, args: tuple, tol: float, max_steps: int) -> Answer:
     """With the two outputs that the peers give, in place of the seven of a `Result`."""
     return ours(fun, x0, args, tol, max_steps)[:2]

@@ -57,7 +57,7 @@ def update(this: Round, state: State, ended: descent.State) -> State:
     method, constraints, term, old, *_ = this
     new = survey.at(method, constraints, inner.last_point(ended), old.extent)
     ended = ended._replace(num_evaluations=ended.num_evaluations + 1)
-    outcome = verdict.outcome(this, ended, new, state.tally, state.descent.num_steps)
+    outcome = verdict.outcome(this, ended, new, state.descent.num_steps)
     tally = state.tally.after(outcome)
     status = verdict.after_round(outcome, tally, method.budget.is_spent(ended.num_steps))
 

@@ -17,8 +17,7 @@ _SHRINKAGE = 0.25  # A round has improved if it leaves at most this share of the
 _DWARFS = 1e3  # A force dwarfs another if it is so many times as great.
 _ACCURACY = 1.75  # Gaps are closed to this power of `tol`: f is linear in them, not quadratic.
 _IDLE_TO_LOOSEN, _IDLE_TO_BLAME = 2, 3  # Rounds, before rounding or the constraints are at fault.
-_SOFTER_TRIES = 2  # Rounds with a lower ρ that follow a success which is in doubt.
-_MOST_IDLE, _MOST_FAILURES, _MOST_ROUNDS = 20, 5, 100
+_MOST_IDLE, _MOST_FAILURES, _MOST_ROUNDS = 20, 4, 100
 
 
 class Outcome(NamedTuple):
@@ -89,9 +88,7 @@ def accuracy(budget: Budget, at: Survey, tally: Tally) -> jax.Array:
     return jnp.where(tally.idle >= _IDLE_TO_LOOSEN, loose, strict)
 
 
-def outcome(
-    this: Round, ended: descent.State, new: Survey, tally: Tally, steps_before: jax.Array
-) -> Outcome:
+def outcome(this: Round, ended: descent.State, new: Survey, steps_before: jax.Array) -> Outcome:
     def greatest_gap(at: Survey) -> jax.Array:
         return abs(this.term.gaps(this.constraints, at.c)).max(initial=0)
 
@@ -100,25 +97,23 @@ def outcome(
         status=ended.status,
         holds=holds,
         improved=greatest_gap(new) <= _SHRINKAGE * greatest_gap(this.survey),
-        is_stationary=_is_stationary(this, ended, new, tally),
+        is_stationary=_is_stationary(this, ended, new),
         is_blocked=~holds & (ended.status != Status.UNBOUNDED.value) & _cancel(this, ended, new),
         is_far_outside=jnp.any(abs(excess) > tree.eps(new.x) ** 0.5 * new.scales),
         has_moved=ended.num_steps > steps_before,
     )
 
 
-def _is_stationary(this: Round, ended: descent.State, new: Survey, tally: Tally) -> jax.Array:
+def _is_stationary(this: Round, ended: descent.State, new: Survey) -> jax.Array:
     """A round's own success is doubted if its term was so stiff as to hide the slope of f."""
     _, constraints, term, *_ = this
     budget, eps = this.method.budget, tree.eps(new.x)
-    share = jnp.maximum(jnp.asarray(budget.tol, new.c.dtype) ** 0.5, eps ** (1 / 3))
-    # ∇f may vanish at the answer, so earlier scales count too, but in full only as a last resort.
-    earlier = jnp.where(tally.failures < _SOFTER_TRIES, share, 1) * this.slope
-    slope, left = jnp.maximum(new.slope, earlier), this.left(ended)
+    slope, left = jnp.maximum(new.slope, this.slope), this.left(ended)
     is_active = term.forces(constraints, new.c) != 0
     stiffness = (
         term.stiffness * jnp.where(is_active, new.scales / term.scales, 0).max(initial=0) ** 2
     )
+    share = jnp.maximum(jnp.asarray(budget.tol, left.dtype) ** 0.5, eps ** (1 / 3))
     is_credible = (left <= share * slope) | (stiffness <= _DWARFS * slope)
     is_rounding = (left <= eps**0.5 * slope) & budget.lenient
     converged, stalled = (ended.status == s.value for s in (Status.CONVERGED, Status.STALLED))

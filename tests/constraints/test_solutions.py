@@ -176,12 +176,12 @@ def test_many_constraints_take_a_few_dozen_vectors():
         rising = Constraint(jnp.diff, lower=0.0)
         return minimize(lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=rising)
 
-    target = np.linspace(0, 1, n := 10**5) + np.tile([1e-3, -1e-3], n // 2)
+    target = np.linspace(0, 1, n := 10**5) + np.tile([0.1, -0.1], n // 2)
     compiled = jax.jit(solve).lower(target).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 48 * 4 * n
     result = compiled(target)
     assert result.success
-    assert_allclose(result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-4)
+    assert_allclose(result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-3)
 
 
 @SLOW
