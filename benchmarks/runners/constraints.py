@@ -7,6 +7,7 @@ whose minimum may be zero, f counts as at least 1e-3.
 
 import argparse
 import functools
+import importlib.util
 import warnings
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -123,21 +124,33 @@ def classics(short: bool) -> str:
 
 
 def _slsqp_jax(problem: Problem, *args: Any) -> SimpleNamespace:
+    import optimistix
     import slsqp_jax
 
-    def c(x: jax.Array) -> jax.Array:
-        return problem.constraint(x, *args)
+    lower, upper, equal = problem.lower, problem.upper, problem.lower == problem.upper
+    above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
 
-    limits = scipy.optimize.NonlinearConstraint(c, problem.lower, problem.upper)
-    ends = problem.bounds and [problem.bounds] * len(problem.x0)
-    found = slsqp_jax.minimize_like_scipy(
-        lambda x: problem.fun(x, *args),
-        problem.x0,
-        bounds=ends,
-        constraints=limits,
-        auto_scale=False,
+    def inequalities(x: jax.Array, args: tuple) -> jax.Array:
+        c = problem.constraint(x, *args)
+        return jax.numpy.r_[c[above] - lower[above], upper[below] - c[below]]
+
+    solver = slsqp_jax.SLSQP(
+        eq_constraint_fn=lambda x, args: problem.constraint(x, *args)[equal] - lower[equal],
+        ineq_constraint_fn=inequalities,
+        n_eq_constraints=int(equal.sum()),
+        n_ineq_constraints=int(above.sum() + below.sum()),
+        bounds=problem.bounds and np.tile(problem.bounds, (len(problem.x0), 1)),
     )
-    return SimpleNamespace(x=found.value, success=slsqp_jax.is_successful(found.result))
+    found = optimistix.minimise(
+        lambda x, args: (problem.fun(x, *args), None),
+        solver,
+        problem.x0,
+        args,
+        has_aux=True,
+        max_steps=100,
+        throw=False,
+    )
+    return SimpleNamespace(x=found.value, success=found.result == optimistix.RESULTS.successful)
 
 
 def _in_one_call(solver: Callable, problem: Problem) -> tuple[float, float, Any]:
@@ -187,6 +200,17 @@ def batches(short: bool) -> str:
     return report.table(["Milliseconds (lanes missed)", "n", "m", *solvers, "First call, s"], rows)
 
 
+def other_jax_solver(short: bool) -> str:
+    """It takes so long that it gets eight lanes of two batches."""
+    if short or importlib.util.find_spec("slsqp_jax") is None:
+        return "slsqp-jax is left out.\n"
+    rows = []
+    for problem in (constrained.portfolio(8), constrained.path(8)):
+        seconds, first, runs = _in_one_call(_slsqp_jax, problem)
+        rows.append([problem.name, 1e3 * seconds / 8, first, sum(not ok for _, ok in runs)])
+    return report.table(["slsqp-jax", "ms a lane", "First call, s", "Failed"], rows)
+
+
 def trust_constr(problem: Problem, side: int) -> Any:
     """With exact products with the Hessians, and a sparse Jacobian from three coloured products."""
     fun, c = problem.fun, problem.constraint
@@ -233,7 +257,7 @@ def large(short: bool) -> str:
     return report.table([title, "Success", "Seconds", "f", "Violation"], rows)
 
 
-PARTS = {"classics": classics, "batches": batches, "large": large}
+PARTS = {"classics": classics, "batches": batches, "large": large, "slsqp-jax": other_jax_solver}
 
 
 def main() -> None:
@@ -241,6 +265,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--short", action="store_true", help="only check that it runs")
     options = parser.parse_args()
+    np.seterr(all="ignore")  # A run that fails may end anywhere.
     jax.config.update("jax_enable_x64", True)
     print(f"{report.setting()}.\n")
     for name in options.only:

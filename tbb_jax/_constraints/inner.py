@@ -114,7 +114,9 @@ class Round(NamedTuple):
         """The scale of that part of the gradient, or of another, which x could follow."""
         residual = self.method.geometry.residual_near(state.point, state.proposed)
         free = residual(state.point.x, state.point.grad if grad is None else grad)
-        return tree.dots((tree.multiply(free, self.survey.sizes), None))[0]
+        changes = tree.multiply(free, self.survey.sizes)
+        # Over many variables a sum outgrows the scales, which are 2-norms.
+        return jnp.minimum(tree.dots((changes, None))[0], 10 * length_of(changes))
 
 
 def last_point(state: descent.State) -> Tree:

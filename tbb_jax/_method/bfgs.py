@@ -14,11 +14,9 @@ from tbb_jax._method.ring import Memory
 
 # Where s·y ≤ 0, the next step is this many times as long as the last.
 UPHILL_GROWTH = 4
-# `pairs="auto"`: up to so many variables, so many pairs,
+# `pairs="auto"`: up to so many variables, so many pairs.
 _AUTO = {1_500: 48, 100_000: 8}
 _AUTO_BEYOND = 4
-# but this many for as many variables, and only two more for each further one.
-_AUTO_SMALL = 8
 
 
 def automatic_pairs(x: Tree, is_stored: bool) -> int:
@@ -29,7 +27,8 @@ def automatic_pairs(x: Tree, is_stored: bool) -> int:
     if not isinstance(size := tree.size(x), int):  # Under `jax.export` it may be a symbol.
         return _AUTO_BEYOND
     pairs = next((pairs for most, pairs in _AUTO.items() if size <= most), _AUTO_BEYOND)
-    return pairs if is_stored else min(pairs, _AUTO_SMALL + 2 * max(size - _AUTO_SMALL, 0))
+    # Few variables need few pairs, but with 8 a valley of five or more can be lost.
+    return pairs if is_stored else min(pairs, 8 if size <= 4 else max(16, 2 * size - 8))
 
 
 def correct(

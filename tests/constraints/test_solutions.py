@@ -174,9 +174,9 @@ def test_complex_variables_and_a_constraint_with_only_a_reverse_rule():
 def test_many_constraints_take_a_few_dozen_vectors():
     def solve(target):
         rising = Constraint(jnp.diff, lower=0.0)
-        return minimize(lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=rising)
+        return minimize(lambda x: jnp.sum((x - target) ** 2), target, constraints=rising)
 
-    target = np.linspace(0, 1, n := 10**5) + np.tile([0.1, -0.1], n // 2)
+    target = np.linspace(1, 2, n := 10**5) + np.tile([0.1, -0.1], n // 2)
     compiled = jax.jit(solve).lower(target).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 48 * 4 * n
     result = compiled(target)
