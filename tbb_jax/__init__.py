@@ -34,7 +34,7 @@ from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
 _stored.restore_former_homes()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AdamTbbState",

@@ -7,6 +7,13 @@ import pytest
 from tbb_jax import __version__, rules
 from tests.helpers import ROOT, output_of
 
+FIT_AND_CONSTRAINT = """
+import numpy as np, tbb_jax
+fit = tbb_jax.least_squares(lambda slope: slope * np.arange(4) - [0, 3, 6, 9] * np.ones(4), 1.0)
+solve = tbb_jax.minimize(lambda x: x**2, 0.0, constraints=tbb_jax.Constraint(lambda x: x, 2.0))
+print(f"{fit.x:.2f} {solve.x:.2f}")
+"""
+
 
 @pytest.mark.slow
 def test_importing_computes_nothing_and_leaves_jax_alone():
@@ -43,5 +50,6 @@ def test_an_install_runs_outside_the_checkout(tmp_path, origin):
     assert str(site) in module
     table = output_of(sys.executable, "-m", "tbb_jax", **outside)
     assert table.count("CONVERGED") == len(rules.PAPER)
+    assert output_of(sys.executable, "-c", FIT_AND_CONSTRAINT, **outside) == "3.00 2.00\n"
     assert (site / f"tbb_jax-{__version__}.dist-info").exists()
     assert (site / "tbb_jax" / "py.typed").exists()

@@ -56,6 +56,7 @@ def test_statuses_keep_their_numbers():
     names = ["CONVERGED", "MAX_STEPS", "STALLED", "NON_FINITE", "NOT_POSITIVE_DEFINITE"]
     assert [Status[name] for name in names] == [0, 1, 2, 3, 4]
     assert Status.BADLY_SCALED == 5
+    assert (Status.INFEASIBLE, Status.UNBOUNDED) == (6, 7)
 
 
 def test_records_open_whole():
@@ -125,3 +126,38 @@ THIRD_RUNS = {
 @pytest.mark.parametrize("name", THIRD_RUNS)
 def test_a_checkpoint_of_format_3_opens_whole_and_continues(name):
     opens_whole_and_continues(THIRD, name, THIRD_RUNS[name])
+
+
+FOURTH = STORED.with_name("format_4")
+
+
+def a_fit():
+    def misfit(line):
+        return line["slope"] * jnp.arange(4.0) + line["offset"] - jnp.array([1.0, 3, 4, 8])
+
+    return tbb_jax.least_squares(misfit, {"slope": 0.0, "offset": 0.0})
+
+
+def a_constrained_batch():
+    """The second lane is infeasible."""
+
+    def solve(least):
+        limits = [tbb_jax.Constraint(lambda p: p["w"].sum(), lower=least)]
+        return tbb_jax.minimize(
+            loss, {"w": jnp.zeros(3)}, bounds=(0, 2), constraints=limits, pairs=5
+        )
+
+    return jax.vmap(solve)(jnp.array([4.0, 7.0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", [a_fit, a_constrained_batch])
+def test_a_result_of_format_4_opens_whole(solve):
+    fresh, path = solve(), FOURTH / solve.__name__.removeprefix("a_")
+    content = path.with_suffix(".msgpack").read_bytes()
+    restored = type(fresh)(**flax.serialization.from_bytes(vars(fresh), content))
+    assert flax.serialization.to_bytes(vars(restored)) == content
+    for stored in (restored, pickle.loads(path.with_suffix(".pickle").read_bytes())):
+        chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
+        chex.assert_trees_all_close((stored.x, stored.value), (fresh.x, fresh.value), rtol=1e-3)
+        assert stored.message == fresh.message
