@@ -16,7 +16,7 @@ def estimate(model: Model, x: jax.Array, absolute_sigma: bool) -> tuple[jax.Arra
     jacobian = jnp.where(fixed[:, None], 0, jacobian)
     observations = ((r != 0) | jnp.any(jacobian != 0, axis=0)).sum()
     columns, norms = triangles.unit_columns(model.loss.weighted(r, jacobian, eps)[1])
-    triangle = triangles.triangle(columns, DEPENDENT * eps)
+    triangle, _ = triangles.triangle(columns, DEPENDENT * eps)
     root, dependent = triangles.inverse(triangle), (jnp.diagonal(triangle) == 0)[None]
 
     # The column of `root` for a dependent variable is a direction that the data cannot see.

@@ -29,6 +29,7 @@ class Linear(NamedTuple):
     triangle: jax.Array  # R, where J = Q·R.
     projection: jax.Array  # Qᵀr
     offset: jax.Array  # Its norm: the share of r that J could remove.
+    ignored: jax.Array  # The cosine of r with what is left of each dependent column.
     rounding: jax.Array  # The share of r that may be rounding error.
     grad_norm: jax.Array
 
@@ -63,7 +64,7 @@ def at(model: Model, x: jax.Array, eps: float) -> Linear:
     norms, size, cosines = lengths[:-1], lengths[-1], times(both[:-1], both[-1])
     free = (norms > 0) & ~model.held(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
-    factor = triangles.triangle(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))[:-1]
+    factor, left_out = triangles.triangle(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
     reach = abs(x) * norms / tree.unit_of(size)
     return Linear(
         x=x,
@@ -73,9 +74,10 @@ def at(model: Model, x: jax.Array, eps: float) -> Linear:
         cosines=cosines,
         free=free,
         columns=both[:-1] * weights[None],
-        triangle=factor[:, :-1],
-        projection=factor[:, -1],
-        offset=jnp.sqrt((factor[:, -1] ** 2).sum()),
+        triangle=factor[:-1, :-1],
+        projection=factor[:-1, -1],
+        offset=jnp.sqrt((factor[:-1, -1] ** 2).sum()),
+        ignored=left_out[:-1, -1],
         rounding=2 * eps * reach.sum(),
         grad_norm=size * tree.norm(jnp.where(free, cosines * norms, 0), reproducible=False),
     )

@@ -24,8 +24,17 @@ def times(rows: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.matmul(rows, vector, precision="highest")
 
 
-def triangle(columns: jax.Array, least_pivot: float) -> jax.Array:
-    """R, with a row of zeros for each column that lies within `least_pivot` of those before it."""
+def triangle(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, jax.Array]:
+    """R, with a row of zeros for each column that lies within `least_pivot` of those before it.
+
+    The second matrix holds the rows that were left out.
+    """
+    rows = _rows(columns, least_pivot)
+    is_new = jnp.diagonal(rows)[:, None] > least_pivot
+    return jnp.where(is_new, rows, 0), jnp.where(is_new, 0, rows)
+
+
+def _rows(columns: jax.Array, least_pivot: float) -> jax.Array:
     if len(columns) <= _FEW:
         return _gram_schmidt(columns, least_pivot)[1]
 
@@ -65,7 +74,7 @@ def _gram_schmidt(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, ja
 def _orthogonalised(columns: jax.Array, k: jax.Array | int, least_pivot: float) -> tuple:
     """The direction of column k, the part of each column along it, and what is left of them."""
     products = times(columns, columns[k])
-    is_new = products[k] > least_pivot**2
-    scale = jnp.where(is_new, lax.rsqrt(jnp.where(is_new, products[k], 1)), 0)
-    direction, row = scale * columns[k], scale * products
+    scale = lax.rsqrt(tree.unit_of(products[k]))
+    row = scale * products
+    direction = jnp.where(row[k] > least_pivot, scale, 0) * columns[k]
     return direction, row, columns - row[:, None] * direction[None]

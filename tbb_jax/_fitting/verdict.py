@@ -11,6 +11,7 @@ from tbb_jax._result import Status, first_status
 
 _CLOSE = 0.01  # Within this offset, the cost is within 10⁻⁴ of the model's least.
 _RESOLVED = 0.1  # The most that ε times the condition number of the scaled J may be.
+_CHANCE = 16  # Rounding errors seldom explain r with an F statistic above this.
 _PATIENCE = 30  # So many trials with no progress can take the damping across its whole range.
 
 
@@ -41,13 +42,21 @@ def _keeps_its_digits(point: Linear, eps: float) -> jax.Array:
 
 
 def confirmed(point: Linear, status: jax.Array) -> jax.Array:
-    """No success where the precision cannot resolve J, since the offset then means nothing.
-
-    A column that looks dependent may only be unresolved, unless the others are clearly not.
-    """
-    eps, dependent = float(jnp.finfo(point.x.dtype).eps), jnp.diagonal(point.triangle) == 0
-    condition = abs(jnp.where(dependent[None], 0, triangles.inverse(point.triangle))).max()
-    resolved = condition <= jnp.where(jnp.any(dependent & point.free), eps**-0.5, _RESOLVED / eps)
+    """No success where the precision cannot resolve J, since the offset then means nothing."""
+    eps = float(jnp.finfo(point.x.dtype).eps)
     is_a_root = (point.size == 0) | (point.rounding >= 1) & _keeps_its_digits(point, eps)
-    unproved = (status == Status.CONVERGED.value) & ~resolved & ~is_a_root
+    unproved = (status == Status.CONVERGED.value) & ~_is_resolved(point, eps) & ~is_a_root
     return jnp.where(unproved, Status.STALLED.value, status)
+
+
+def _is_resolved(point: Linear, eps: float) -> jax.Array:
+    """A column that looks dependent may only be unresolved, as a timestamp is beside a constant.
+
+    It is believed if the others are far from that, and what is left of it explains nothing of r.
+    """
+    dependent = jnp.diagonal(point.triangle) == 0
+    condition = abs(jnp.where(dependent[None], 0, triangles.inverse(point.triangle))).max()
+    freedom = (jnp.any(point.columns != 0, axis=0).sum() - point.free.sum()).astype(point.x.dtype)
+    is_chance = (point.ignored**2).max() * (_CHANCE + jnp.maximum(freedom, 0)) <= _CHANCE
+    is_believed = is_chance & (condition <= eps ** (-1 / 3))
+    return jnp.where(jnp.any(dependent & point.free), is_believed, condition <= _RESOLVED / eps)

@@ -135,6 +135,15 @@ def test_a_polynomial_in_years_is_right_or_fails(dtype):
 
 
 @SLOW
+def test_a_line_through_an_hour_of_timestamps_is_right_or_fails(dtype):
+    k = np.arange(24)
+    y = 20 + 0.1 * k + 0.1 * (-1) ** k
+    fit = least_squares(lambda p, t: p[0] + p[1] * t - y.copy(), np.zeros(2), (1.7e9 + 128 * k,))
+    assert fit.success or dtype == np.float32
+    assert not fit.success or fit.value < 1.02 * np.polyfit(k, y, 1, full=True)[1][0] / 2
+
+
+@SLOW
 def test_derivatives_are_exact_where_residuals_are_large(dtype):
     seen = SEEN + np.cos(3 * TIMES)
 

@@ -14,8 +14,9 @@ START = jax.tree.map(np.zeros_like, TARGET)
 
 
 def distance(p, target=TARGET):
-    both = zip(jax.tree.leaves(p), jax.tree.leaves(target), strict=True)
-    return sum(jnp.sum(abs(leaf - aim) ** 2).astype(jnp.float32) for leaf, aim in both) / 2
+    # Not by abs, to which JAX gives no curvature at a complex zero.
+    gaps = map(jnp.subtract, jax.tree.leaves(p), jax.tree.leaves(target))
+    return sum(jnp.sum((gap * gap.conj()).real).astype(jnp.float32) for gap in gaps) / 2
 
 
 def entries(tree):
