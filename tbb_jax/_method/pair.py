@@ -46,7 +46,8 @@ class Pair(NamedTuple):
 
     def secant(self, k: jax.Array) -> Secant:
         """The true products, times a power of two only where they would be out of range."""
-        limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 5 // 8)
+        # Their squares must fit too, since XLA turns a ratio of ratios into one of products.
+        limit = 2.0 ** (jnp.finfo(self.size.dtype).maxexp * 3 // 8)
         in_range = (self.size * self.ratio < limit) & (self.size * self.ratio > 1 / limit)
         in_range &= (self.size < self.ratio * limit) & (self.size * limit > self.ratio)
         size = jnp.where(in_range, self.size, mantissa(self.size))

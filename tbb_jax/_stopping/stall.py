@@ -9,7 +9,7 @@ from tbb_jax._method import acceptance
 
 # A smooth f falls in proportion to ‖g‖². At a kink g stays large while f creeps to a halt, which
 # next to f = 0 would never show as rounding. There, this share of the whole fall counts as none.
-_CREEP = 1e-5
+_CREEP = 1e-4
 _RECORD = 0.99  # The gradient creeps there too, so a record must be this share of the last.
 
 

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 class Secant(NamedTuple):
     """What a rule knows of the last step s = x₊ − x and the change of gradient y = g₊ − g.
 
-    Where the products would leave the floating-point range, the solvers pass all three times one
-    power of two. That changes no ratio of them, and so no step of this library.
+    Where the products or their squares would near the ends of the floating-point range, the solvers
+    pass all three times one power of two. That changes no ratio of them, and so no step of this
+    library.
 
     Attributes:
         ss: s·s.

@@ -107,7 +107,7 @@ def test_a_run_gives_up_soon_at_a_kink(dtype):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20, 200, 6))
     signs = np.sign(X @ rng.normal(size=6) + rng.normal(size=(20, 200)))
-    assert jax.vmap(fit)(X * signs[..., None]).num_evaluations.max() < 2500
+    assert jax.vmap(fit)(X * signs[..., None]).num_evaluations.max() < 2000
 
 
 @SLOW
