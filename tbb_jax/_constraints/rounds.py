@@ -66,7 +66,10 @@ def update(this: Round, state: State, ended: descent.State) -> State:
     factor = jnp.where(outcome.holds, 1 / _GROWTH, jnp.where(is_too_soft, _GROWTH, 1))
     stiffness = jnp.maximum(factor * term.stiffness, _STIFFNESS * new.slope)
     slope, scales = scaling.after_round(constraints, new, state.slope, term.scales)
-    onward = new, Augmentation(term.forces(constraints, new.c), stiffness, scales), slope
+    # The forces are multipliers only near a minimum of the round, where they balance ∇f.
+    is_astray = outcome.failed & (this._replace(survey=new).left(ended) > slope)
+    multipliers = jnp.where(is_astray, term.multipliers, term.forces(constraints, new.c))
+    onward = new, Augmentation(multipliers, stiffness, scales), slope
 
     # Where f falls faster than the term rises, a round runs off. It is tried again, stiffer.
     again = old, term._replace(stiffness=_GROWTH * term.stiffness), state.slope

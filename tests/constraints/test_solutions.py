@@ -11,6 +11,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.problems import constrained
 from tbb_jax import Constraint, Status, minimize, penalties
 
 SLOW = pytest.mark.slow
@@ -190,3 +191,20 @@ def test_a_fall_without_end_along_an_equality_is_no_success(dtype):
     result = minimize(jnp.sum, jnp.ones(2), constraints=line, pairs="auto")
     assert result.status == Status.UNBOUNDED
     assert result.num_evaluations < 500
+
+
+@SLOW
+def test_forces_of_thousands_from_a_start_at_zero():
+    """Zero says nothing of their size, so an early round is far too stiff for float32."""
+    problem = constrained.controller(256)
+    limits = Constraint(problem.constraint, problem.lower, problem.upper)
+    options = {"bounds": problem.bounds, "constraints": limits, "pairs": "auto"}
+    runs = jax.vmap(lambda *args: minimize(problem.fun, problem.x0, args, **options))(*problem.args)
+    assert runs.success.all()
+    # The shortest trips stay below the speed limit, and so are least-norm problems.
+    for lane in np.argsort(problem.args[1])[:4]:
+        args = mass, distance = [values[lane] for values in problem.args]
+        rows = np.array(jax.jacobian(problem.constraint)(problem.x0, *args), float)[-2:]
+        metric = np.array(jax.hessian(problem.fun)(problem.x0, mass, distance), float)
+        least = distance**2 / 2 * np.linalg.inv(rows @ np.linalg.solve(metric, rows.T))[1, 1]
+        assert_allclose(runs.value[lane], least, rtol=1e-4)
