@@ -9,7 +9,8 @@ from tbb_jax._method import acceptance
 
 # A smooth f falls in proportion to ‖g‖². At a kink g stays large while f creeps to a halt, which
 # next to f = 0 would never show as rounding. There, this share of the whole fall counts as none.
-_CREEP = 1e-4
+_CREEP = 1e-5
+_STEEP = 0.1  # It counts in full while ‖g‖² is this share of its greatest, and less below that.
 _RECORD = 0.99  # The gradient creeps there too, so a record must be this share of the last.
 
 
@@ -29,7 +30,7 @@ class Stall(NamedTuple):
         self, step: jax.Array, reference: jax.Array, grad_norm: jax.Array, first_value: jax.Array
     ) -> "Stall":
         steepness = (grad_norm / self.greatest_norm).astype(reference.dtype) ** 2
-        creep = _CREEP * steepness * (first_value - reference)
+        creep = _CREEP * jnp.minimum(steepness / _STEEP, 1) * (first_value - reference)
         lower = reference < self.reference - jnp.maximum(acceptance.rounding(reference), creep)
         is_record = grad_norm < _RECORD * self.least_norm
         return Stall(
