@@ -51,6 +51,7 @@ def test_a_published_problem_in_any_units(dtype):
         assert result.violation <= 1e-3 * c_units.max()
 
 
+@SLOW
 def test_a_warm_start_is_cheaper(dtype):
     units = np.ones(4), 1.0, np.ones(2)
     cold = hs71(*units)

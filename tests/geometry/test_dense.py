@@ -20,6 +20,7 @@ def metric_of(state):
     return np.asarray(gamma * metric.matrix + np.outer(metric.last, metric.last), float)
 
 
+@pytest.mark.slow
 def test_the_metric_is_that_of_the_textbook(float64):
     args, solver = data(0), Minimizer(smooth, pairs="all")
     state, thetas = solver.init(np.zeros(8), args), []

@@ -20,7 +20,8 @@ def random_intercept(variances, errors):
     ) / 2
 
 
-@pytest.mark.parametrize("pairs", ["auto", pytest.param(0, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("pairs", ["auto", 0])
 def test_a_zero_slope_on_a_bound_is_looked_behind(dtype, pairs):
     def fit(Y):
         def loss(p):
