@@ -14,7 +14,7 @@ _EXACT = lax.Precision.HIGHEST
 # Written out, a sum of so few members fuses with whatever uses it.
 _FEW = 5
 # Inside a fused loop, a product with so few entries is quicker as a sum.
-_TINY = 64 if fusion.FUSES_LOOPS else 0
+_TINY = 32 if fusion.FUSES_LOOPS else 0
 
 
 def repeat(vector: Tree, count: int) -> Tree:
