@@ -75,6 +75,7 @@ def between(lower, upper, slope, shift):
     )
 
 
+@SLOW
 def test_each_lane_gets_its_own_verdict(dtype):
     inf, nan = np.inf, np.nan
     lanes = {

@@ -44,6 +44,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
+@pytest.mark.slow
 def test_ridge_regression_matches_its_closed_form(dtype, transform):
     tol, penalties = 1e-6 if dtype == np.float32 else 1e-12, jnp.array([0.5, 20.0])
 

@@ -53,9 +53,8 @@ def test_a_batch_with_units_padding_and_nan(dtype):
     assert np.isnan(fit.standard_errors[4]).all()
 
 
-@pytest.mark.parametrize(
-    "loss", ["huber", *(pytest.param(name, marks=SLOW) for name in ("soft_l1", "cauchy", "arctan"))]
-)
+@SLOW
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "arctan"])
 def test_robust_losses_are_scipys(loss):
     seen = SEEN + 2 * (np.arange(40) % 9 == 4)
     fit = least_squares(misfit, START, (seen,), loss=loss, f_scale=0.1)

@@ -64,6 +64,7 @@ def circuit(p):
     return jnp.sum(error.real**2 + error.imag**2)
 
 
+@pytest.mark.slow
 def test_a_circuit_in_ohms_and_farads(dtype):
     result = minimize(circuit, [40, 150, 6e-6], pairs=5)
     assert result.success
