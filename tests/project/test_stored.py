@@ -129,6 +129,36 @@ def test_a_checkpoint_of_format_3_opens_whole_and_continues(name):
 
 
 FOURTH = STORED.with_name("format_4")
+FOURTH_RUNS = {
+    "minimizer": {},
+    "minimizer_pairs": MINIMIZERS["minimizer_pairs"],
+    "minimizer_all": {"pairs": "all"},
+    "minimizer_l1": {"penalty": tbb_jax.penalties.l1(0.1)},
+    "minimizer_preconditioned": {"preconditioner": lambda g: g},
+    "tbb_search": tbb_jax.tbb(linesearch=SEARCH),
+    "tbb_pairs": SECOND_OPTIMIZERS["tbb_pairs"],
+    "tbb_all": THIRD_RUNS["tbb_all"],
+    "adam_tbb": tbb_jax.adam_tbb(),
+    "stochastic_tbb": tbb_jax.stochastic_tbb(),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FOURTH_RUNS)
+def test_a_checkpoint_of_format_4_opens_whole_and_continues(name):
+    opens_whole_and_continues(FOURTH, name, FOURTH_RUNS[name])
+
+
+def test_every_pickle_finds_its_classes():
+    paths = sorted(STORED.parent.glob("*/*.pickle"))
+    assert len([pickle.loads(path.read_bytes()) for path in paths]) > 20
+
+
+@pytest.mark.slow
+def test_a_pickled_solver_still_solves():
+    """The file holds `Minimizer(sum, pairs=2, tol=1e-3)`."""
+    solver = pickle.loads((FOURTH / "solver.pickle").read_bytes())
+    assert solver.step(solver.init(jnp.zeros(2))).value < 0
 
 
 def a_fit():
