@@ -11,10 +11,13 @@ True [2. 2.]
 """
 
 from tbb_jax import _stored, penalties, problems, rules
+from tbb_jax._constraints.inputs import Constraint
 from tbb_jax._experiments.compare import compare
 from tbb_jax._experiments.comparison import Comparison
 from tbb_jax._files.reading import read_matrix
-from tbb_jax._inputs.constraints import Constraint
+from tbb_jax._fitting.least_squares import least_squares
+from tbb_jax._minimize.minimize import minimize
+from tbb_jax._minimize.minimizer import Minimizer, MinimizerState
 from tbb_jax._optax.adam import AdamTbbState, adam_tbb
 from tbb_jax._optax.full_batch import ScaleByTbbState, scale_by_tbb, tbb
 from tbb_jax._optax.linesearch import (
@@ -24,12 +27,9 @@ from tbb_jax._optax.linesearch import (
 )
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._optax.pairs import TbbPairsState
+from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import ConstrainedResult, Fit, History, Result, Status
 from tbb_jax._scipy.method import scipy_method
-from tbb_jax._solvers.least_squares import least_squares
-from tbb_jax._solvers.minimize import minimize
-from tbb_jax._solvers.minimizer import Minimizer, MinimizerState
-from tbb_jax._solvers.quadratic import solve_quadratic
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
 _stored.restore_former_homes()

@@ -16,8 +16,8 @@ from tbb_jax import problems, rules
 from tbb_jax._experiments.compare import as_problem, compare
 from tbb_jax._files.matrix_market import write_vector
 from tbb_jax._files.reading import read_matrix, read_vector
+from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import Status
-from tbb_jax._solvers.quadratic import solve_quadratic
 
 
 def main(argv: Sequence[str] | None = None) -> int:

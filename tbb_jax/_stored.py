@@ -2,47 +2,42 @@
 
 import sys
 import types
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from tbb_jax._geometry.quasi_newton import Cache
-from tbb_jax._method.ring import Memory
+from tbb_jax._descent import best, descent, line_search, stepsize
+from tbb_jax._descent.directions import base, broyden, preconditioned, quasi_newton, ring
+from tbb_jax._descent.stopping import stall, state
+from tbb_jax._minimize import minimizer, options
 from tbb_jax._result import History, Result, Status
-from tbb_jax._stopping.stall import Stall
-from tbb_jax._stopping.watch import Start, Watch
+from tbb_jax._running.budget import Budget
 
-
-class Audit(NamedTuple):
-    """Checkpoints of `Minimizer` look for these fields. Nothing reads them."""
-
-    probes: jax.Array
-    distance: jax.Array
-    stepsize: jax.Array
-    bar: jax.Array
-    noise: jax.Array
-    last_idle: jax.Array
-
-    @classmethod
-    def blank(cls, dtype: jnp.dtype) -> "Audit":
-        zero, count = jnp.zeros((), dtype), jnp.int32(0)
-        return cls(count, zero, zero, zero, zero, count)
-
+Audit = state.Audit
 
 _FORMER_HOMES: dict[str, list[type]] = {
-    "tbb_jax._geometry.corrected": [Cache],
-    "tbb_jax._loops.audit": [Audit],
-    "tbb_jax._loops.settling": [Start],
-    "tbb_jax._loops.stall": [Stall],
-    "tbb_jax._loops.stopping": [Watch],
-    "tbb_jax._method.bfgs": [Memory],
-    "tbb_jax._solvers.result": [History, Result, Status],
+    "_geometry.base": [base.Point],
+    "_geometry.corrected": [quasi_newton.Cache],
+    "_geometry.preconditioned": [preconditioned.Direction],
+    "_geometry.quasi_newton": [quasi_newton.Cache],
+    "_loops.audit": [Audit],
+    "_loops.best": [best.Best],
+    "_loops.descent": [descent.State],
+    "_loops.settling": [state.Start],
+    "_loops.stall": [stall.Stall],
+    "_loops.stopping": [state.Watch],
+    "_method.acceptance": [line_search.Search],
+    "_method.bfgs": [ring.Memory],
+    "_method.broyden": [broyden.Metric],
+    "_method.budget": [Budget],
+    "_method.ring": [ring.Memory],
+    "_method.stepsize": [stepsize.StepControl],
+    "_solvers.minimizer": [minimizer.Minimizer, minimizer.MinimizerState, minimizer.Static],
+    "_solvers.options": [options.Functions, options.Options],
+    "_solvers.result": [History, Result, Status],
+    "_stopping.stall": [stall.Stall],
+    "_stopping.watch": [state.Start, state.Watch],
 }
 
 
 def restore_former_homes() -> None:
-    """Call this once the package's own modules are imported."""
-    for name, classes in _FORMER_HOMES.items():
-        module = sys.modules.setdefault(name, types.ModuleType(name))
+    for home, classes in _FORMER_HOMES.items():
+        module = sys.modules.setdefault(f"tbb_jax.{home}", types.ModuleType(f"tbb_jax.{home}"))
         vars(module).update({cls.__name__: cls for cls in classes})

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from tbb_jax._constraints.estimates import Survey
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints
-from tbb_jax._constraints.survey import Survey
-from tbb_jax._geometry.base import length_of
+from tbb_jax._descent import descent
+from tbb_jax._descent.directions.base import length_of
+from tbb_jax._descent.settings import Method
+from tbb_jax._descent.stopping.termination import SETTLED
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import descent, driver, progress_bar
-from tbb_jax._loops.method import Method
 from tbb_jax._result import RUNNING, Status, first_status
-from tbb_jax._stopping.verdict import SETTLED
+from tbb_jax._running import driver, progress_bar
 
 ROUGH = 100  # The status of a round that has ended for the sake of new multipliers.
 _ABYSS = 1e15  # A round has run off if f has fallen by this multiple of its size and scale.

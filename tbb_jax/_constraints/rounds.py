@@ -10,17 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints import inner, scaling, survey, verdict
+from tbb_jax._constraints import estimates, inner, scaling, termination
+from tbb_jax._constraints.estimates import Survey
 from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints
-from tbb_jax._constraints.survey import Survey
-from tbb_jax._constraints.verdict import Tally
+from tbb_jax._constraints.termination import Tally
+from tbb_jax._descent import descent
+from tbb_jax._descent.settings import Method
 from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import in_lanes, over_lanes
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops import descent, progress_bar
-from tbb_jax._loops.method import Method
 from tbb_jax._result import RUNNING, History, Result
+from tbb_jax._running import progress_bar
 
 _STIFFNESS = 10  # ρ is at least this multiple of the scale of f,
 _GROWTH = 10  # and rises or falls by this factor.
@@ -42,7 +43,7 @@ def solve(method: Method, constraints: Constraints, x0: Tree, multipliers: jax.A
         ended = this.run(this.begin(state.descent, state.remember, active))
         return tree.where(active, update(this, state, ended), state)
 
-    first = survey.at(method, constraints, x0)
+    first = estimates.at(method, constraints, x0)
     nearer = scaling.towards_limits(method, constraints, first)
     state = start(method, constraints, first, (nearer, method.evaluate(nearer)[1]), multipliers)
     state = tracing.vary_like(state, state)
@@ -55,11 +56,11 @@ def solve(method: Method, constraints: Constraints, x0: Tree, multipliers: jax.A
 def update(this: Round, state: State, ended: descent.State) -> State:
     """New multipliers, scales and ρ, from where a round has ended."""
     method, constraints, term, old, *_ = this
-    new = survey.at(method, constraints, inner.last_point(ended), old.extent)
+    new = estimates.at(method, constraints, inner.last_point(ended), old.extent)
     ended = ended._replace(num_evaluations=ended.num_evaluations + 1)
-    outcome = verdict.outcome(this, ended, new, state.descent.num_steps)
+    outcome = termination.outcome(this, ended, new, state.descent.num_steps)
     tally = state.tally.after(outcome)
-    status = verdict.after_round(outcome, tally, method.budget.is_spent(ended.num_steps))
+    status = termination.after_round(outcome, tally, method.budget.is_spent(ended.num_steps))
 
     # The first round had no multipliers to go by, so its gaps say nothing of ρ.
     is_too_soft = ~outcome.improved & (state.tally.rounds > 0)
@@ -86,13 +87,13 @@ def start(
     run = run._replace(num_evaluations=run.num_evaluations + 1)
     term, status = (
         Augmentation(multipliers, _STIFFNESS * slope, scales),
-        verdict.at_start(constraints, at),
+        termination.at_start(constraints, at),
     )
     return State(run, at, term, slope, jnp.array(False), Tally.empty(), status)
 
 
 def round_of(method: Method, constraints: Constraints, state: State) -> Round:
-    accuracy = verdict.accuracy(method.budget, state.survey, state.tally)
+    accuracy = termination.accuracy(method.budget, state.survey, state.tally)
     return Round(method, constraints, state.term, state.survey, state.slope, accuracy)
 
 

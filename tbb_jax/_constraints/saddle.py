@@ -19,12 +19,11 @@ from tbb_jax._constraints import rounds
 from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._derivatives import implicit
 from tbb_jax._derivatives.optimality import Problem
-from tbb_jax._derivatives.voiding import stop_gradient
-from tbb_jax._geometry.base import Geometry, length_of
-from tbb_jax._geometry.euclidean import Euclidean
+from tbb_jax._descent.directions.base import Geometry, length_of
+from tbb_jax._descent.directions.euclidean import Euclidean
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
-from tbb_jax._jax.tree import Tree
+from tbb_jax._jax.tree import Tree, stop_gradient
 from tbb_jax._result import Result
 
 

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
+from tbb_jax._constraints.estimates import Survey
 from tbb_jax._constraints.lagrangian import Constraints
-from tbb_jax._constraints.survey import Survey
+from tbb_jax._descent.settings import Method
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._loops.method import Method
 
 _LAG = 10  # A scale falls by at most this factor in a round, since a gradient may vanish by chance.
 _BEND = 0.1  # The share that the curvature of f has in its first scale.

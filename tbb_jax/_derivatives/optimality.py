@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._derivatives import linear_solves
-from tbb_jax._geometry.base import Geometry
+from tbb_jax._descent.directions.base import Geometry
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree

@@ -15,8 +15,8 @@ from jax.typing import DTypeLike
 from tbb_jax import problems as gallery
 from tbb_jax._experiments.comparison import Comparison, Run
 from tbb_jax._jax import tree
-from tbb_jax._method.budget import DEFAULT_TOL
 from tbb_jax._result import Result, Status
+from tbb_jax._running.budget import DEFAULT_TOL
 from tbb_jax.problems import Problem, Quadratic
 from tbb_jax.rules import PAPER, Rule, Secant
 from tbb_jax.rules._names import as_rule

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._fitting import triangles
+from tbb_jax._fitting import qr
 from tbb_jax._fitting.linear import DEPENDENT
 from tbb_jax._fitting.model import Model
 from tbb_jax._jax import tree
@@ -15,9 +15,9 @@ def estimate(model: Model, x: jax.Array, absolute_sigma: bool) -> tuple[jax.Arra
     fixed = jnp.zeros_like(x, bool) if model.box is None else model.box.lower == model.box.upper
     jacobian = jnp.where(fixed[:, None], 0, jacobian)
     observations = ((r != 0) | jnp.any(jacobian != 0, axis=0)).sum()
-    columns, norms = triangles.unit_columns(model.loss.weighted(r, jacobian, eps)[1])
-    triangle, _ = triangles.triangle(columns, DEPENDENT * eps)
-    root, dependent = triangles.inverse(triangle), (jnp.diagonal(triangle) == 0)[None]
+    columns, norms = qr.unit_columns(model.loss.weighted(r, jacobian, eps)[1])
+    triangle, _ = qr.triangle(columns, DEPENDENT * eps)
+    root, dependent = qr.inverse(triangle), (jnp.diagonal(triangle) == 0)[None]
 
     # The column of `root` for a dependent variable is a direction that the data cannot see.
     unknown = ~fixed & jnp.any(dependent & (abs(root) > eps**0.5), axis=1)
@@ -29,7 +29,7 @@ def estimate(model: Model, x: jax.Array, absolute_sigma: bool) -> tuple[jax.Arra
     root = jnp.where(dependent, 0, root) * (noise / tree.unit_of(norms))[:, None]
     covariance = jnp.matmul(root, root.T, precision="highest")
     infinite = (unknown[:, None] | unknown[None]) & ~fixed[:, None] & ~fixed[None]
-    errors = jnp.where(unknown, jnp.inf, triangles.unit_columns(root)[1])
+    errors = jnp.where(unknown, jnp.inf, qr.unit_columns(root)[1])
     sound = jnp.isfinite(norms.sum() + noise)
     return (
         tree.nan_unless(sound, jnp.where(infinite, jnp.inf, covariance)),

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._fitting import triangles
+from tbb_jax._fitting import qr
 from tbb_jax._fitting.model import Model
-from tbb_jax._fitting.triangles import times
+from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
 
 DEPENDENT = 8  # A column within this many ε of the span of the others is taken to lie in it.
@@ -60,11 +60,11 @@ def at(model: Model, x: jax.Array, eps: float) -> Linear:
     """`eps` is the relative spacing of the coarsest variable or residual."""
     plain, jacobian = model.linearised(x)
     r, jacobian, weights = model.loss.weighted(plain, jacobian, _LEAST_CURVATURE)
-    both, lengths = triangles.unit_columns(jnp.concatenate([jacobian, r[None]]))
+    both, lengths = qr.unit_columns(jnp.concatenate([jacobian, r[None]]))
     norms, size, cosines = lengths[:-1], lengths[-1], times(both[:-1], both[-1])
     free = (norms > 0) & ~model.held(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
-    factor, left_out = triangles.triangle(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
+    factor, left_out = qr.triangle(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
     reach = abs(x) * norms / tree.unit_of(size)
     return Linear(
         x=x,

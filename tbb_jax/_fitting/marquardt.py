@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._fitting import linear, triangles, verdict
+from tbb_jax._fitting import linear, qr, termination
 from tbb_jax._fitting.linear import Linear
 from tbb_jax._fitting.model import Model
-from tbb_jax._fitting.triangles import times
+from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
-from tbb_jax._loops import history
-from tbb_jax._method.budget import Budget
 from tbb_jax._result import History, Result
+from tbb_jax._running import history
+from tbb_jax._running.budget import Budget
 
 _FIRST_DAMPING = 1e-4
 _LEAST_GAIN = 1e-4  # The share of the predicted fall that a trial must bring.
@@ -52,7 +52,7 @@ def start(method: Method, x0: jax.Array) -> State:
     point, zero = linear.at(method.model, method.model.enter(x0), method.eps), jnp.int32(0)
     damping, growth = (jnp.full_like(point.size, v) for v in (_FIRST_DAMPING, 2))
     entry = History(point.value, point.grad_norm, 1 / damping, zero + 1)
-    status = verdict.status(point, zero, zero, method.budget)
+    status = termination.status(point, zero, zero, method.budget)
     record = history.start(entry, method.budget.history_length)
     return State(
         point, point.norms, damping, growth, point.offset, zero, zero, zero + 1, status, record
@@ -82,7 +82,7 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
         num_evaluations=state.num_evaluations + 1,
     )
     state, point = tree.where(active, after, state), tree.where(accepted, new, old)
-    status = verdict.status(point, state.idle, state.num_steps, method.budget)
+    status = termination.status(point, state.idle, state.num_steps, method.budget)
     entry = History(point.value, point.grad_norm, 1 / state.damping, state.num_evaluations)
     record = history.record(state.history, state.num_steps, entry, accepted)
     return state._replace(point=point, status=status, history=record)
@@ -90,7 +90,7 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
 
 def finish(state: State) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
-    status = verdict.confirmed(at, state.status)
+    status = termination.confirmed(at, state.status)
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 
@@ -99,7 +99,7 @@ def _trial(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The x to try, the fall that the model predicts, and whether the path bends mildly enough."""
     d = jnp.where(point.free, jnp.minimum(scales / tree.unit_of(point.norms), _MOST_SCALE), 1)
-    root = triangles.damped_root(point.triangle, jnp.sqrt(damping) * d)
+    root = qr.damped_root(point.triangle, jnp.sqrt(damping) * d)
 
     def solve(slopes: jax.Array) -> jax.Array:
         return -times(root, times(root.T, slopes))

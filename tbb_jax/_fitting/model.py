@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._fitting.losses import Loss
-from tbb_jax._geometry.sets import Box
 from tbb_jax._jax import fusion, tracing
 from tbb_jax._jax.pytrees import pytree
+from tbb_jax._sets import Box
 
 
 @pytree

@@ -8,7 +8,7 @@ their digits even in float32.
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._fitting import triangles
+from tbb_jax._fitting import qr
 from tbb_jax._fitting.model import Model
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
@@ -27,12 +27,12 @@ class Whitened:
         cls, model: Model, x: jax.Array, grad: jax.Array, triangle: jax.Array, norms: jax.Array
     ) -> "Whitened":
         idle = jnp.diagonal(triangle) == 0
-        basis = jnp.where(idle[None], 0, triangles.inverse(triangle)) / tree.unit_of(norms)[:, None]
+        basis = jnp.where(idle[None], 0, qr.inverse(triangle)) / tree.unit_of(norms)[:, None]
         held = jax.lax.stop_gradient(model.held(x, grad))
         return cls(model, x, basis, idle, held)
 
     def x(self, z: jax.Array) -> jax.Array:
-        x = self.answer + triangles.times(self.basis, z)
+        x = self.answer + qr.times(self.basis, z)
         if (box := self.model.box) is None:
             return x
         return jnp.where(self.held, jnp.where(self.answer <= box.lower, box.lower, box.upper), x)

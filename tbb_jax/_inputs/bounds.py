@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbb_jax._geometry.sets import Box
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
+from tbb_jax._sets import Box
 
 
 def check(bounds: Any, x0: Tree, warn: bool = True) -> Box:

@@ -181,3 +181,13 @@ def is_known(*arrays: Any) -> bool:
     return not tracing.is_traced(arrays) and all(
         getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(arrays)
     )
+
+
+def of_variables(function: Callable, carried: Tree, args: tuple) -> Callable[[Tree], Any]:
+    """`function(x0, *args)` as a function of the variables of x0."""
+
+    def call(x: Tree) -> Any:
+        copy, arguments = graphs.copy((function, args))
+        return copy(merge(x, carried), *arguments)
+
+    return call

@@ -191,3 +191,15 @@ def shaped(vector: jax.Array, like: Tree) -> Tree:
     parts = lax.split(vector, [leaf.size for leaf in leaves])
     parts = [part.reshape(m.shape).astype(m.dtype) for part, m in zip(parts, leaves, strict=True)]
     return from_real(jax.tree.unflatten(structure, parts), like)
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def inexact_leaves(values: Tree) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(values) if _is_inexact(leaf)]
+
+
+def stop_gradient(values: Tree) -> Tree:
+    return jax.tree.map(lambda v: lax.stop_gradient(v) if _is_inexact(v) else v, values)

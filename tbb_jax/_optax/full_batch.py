@@ -8,12 +8,12 @@ import optax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
+from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.stepsize import StepControl, step_control
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method.growth import RETREAT, cap_growth, is_rounding, relax_record, went_too_far
-from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import StepControl, step_control
 from tbb_jax._optax import arguments
+from tbb_jax._optax.growth import RETREAT, cap_growth, is_rounding, relax_record, went_too_far
 from tbb_jax._optax.pairs import scale_by_pairs
 from tbb_jax.rules import Rule
 

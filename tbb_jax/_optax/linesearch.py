@@ -10,10 +10,10 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
+from tbb_jax._descent import line_search
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tracing import is_traced
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method import acceptance
 from tbb_jax._optax import arguments
 
 _NAME = "scale_by_nonmonotone_linesearch"
@@ -91,7 +91,7 @@ def scale_by_nonmonotone_linesearch(
     >>> print(optax.tree.get(state, "learning_rate"), optax.apply_updates(x, updates))
     0.25 0.0
     """
-    search = acceptance.search(slope_rtol, decrease_factor)
+    search = line_search.search(slope_rtol, decrease_factor)
     # `optax.inject_hyperparams` calls this again in every update, with the integers traced.
     if not is_traced(memory):
         checks.integer("memory", memory, least=1)
@@ -126,7 +126,7 @@ def scale_by_nonmonotone_linesearch(
         params = tracing.vary_like(params, value)
         evaluate = jax.value_and_grad(arguments.bind(_NAME, value_fn, extra_args, params))
         value, grad = tree.cast_like((value, grad), (state.value, state.grad))
-        remembered = acceptance.remember(state.recent_values, value)
+        remembered = line_search.remember(state.recent_values, value)
         recent_values = jnp.where(jnp.isfinite(value), remembered, state.recent_values)
         slope = tree.dot(tree.conj(grad), updates).astype(value.dtype)
 

@@ -10,10 +10,10 @@ import optax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
+from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.stepsize import step_control
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import step_control
 from tbb_jax._optax import arguments, noisy_steps
 from tbb_jax._optax.noisy_steps import Curvature, Trend  # Stored pickles look for these here.
 from tbb_jax.rules import Rule

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.stepsize import StepControl
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method.growth import cap_growth
-from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import StepControl
 from tbb_jax._optax.arguments import Loss
+from tbb_jax._optax.growth import cap_growth
 
 
 class Curvature(NamedTuple):

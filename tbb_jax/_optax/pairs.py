@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from tbb_jax._descent.directions import bfgs, broyden, diagonal, ring
+from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.stepsize import StepControl
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._method import bfgs, broyden, diagonal, ring
-from tbb_jax._method.pair import Pair
-from tbb_jax._method.stepsize import StepControl
 from tbb_jax._optax import arguments
 
 

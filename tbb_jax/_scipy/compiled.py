@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbb_jax._jax import fingerprints, staging
-from tbb_jax._solvers import building, options
+from tbb_jax._minimize import building, options
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbb_jax._constraints import inner, rounds, scaling, survey
+from tbb_jax._constraints import estimates, inner, rounds, scaling
 from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Constraints
-from tbb_jax._loops import descent
-from tbb_jax._loops.method import Method
+from tbb_jax._descent import descent
+from tbb_jax._descent.settings import Method
 from tbb_jax._result import RUNNING
 from tbb_jax._scipy import compiled, stepper
 
@@ -84,12 +84,12 @@ def _round(method: Method, outer: rounds.State, at: Told) -> Round:
 
 
 def _towards_limits(method: Method, _: None, x: jax.Array, at: Told) -> jax.Array:
-    return scaling.towards_limits(*at.problem(method), survey.at(*at.problem(method), at.x))
+    return scaling.towards_limits(*at.problem(method), estimates.at(*at.problem(method), at.x))
 
 
 def _start(method: Method, _: None, x: jax.Array, at: Told, nearer: Told, first: Any) -> Any:
     problem = at.problem(method)
-    return rounds.start(*problem, survey.at(*problem, at.x), (nearer.x, nearer.grad), first)
+    return rounds.start(*problem, estimates.at(*problem, at.x), (nearer.x, nearer.grad), first)
 
 
 def _begin(method: Method, _: None, x: jax.Array, outer: rounds.State, at: Told) -> tuple:

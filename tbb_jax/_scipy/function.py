@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from tbb_jax._inputs import constraints as inputs
+from tbb_jax._constraints import inputs as inputs
 
 Bounds = tuple[np.ndarray, np.ndarray]
 

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from tbb_jax import _checks as checks
-from tbb_jax._inputs.constraints import as_list
+from tbb_jax._constraints.inputs import as_list
+from tbb_jax._minimize.minimize import minimize
 from tbb_jax._scipy.runs import Iterate, Run
-from tbb_jax._solvers.minimize import minimize
 
 _DEFAULTS = inspect.getfullargspec(minimize).kwonlydefaults or {}
 _OURS = _DEFAULTS.keys() - {"has_aux", "value_and_grad", "history", "progress", "chunk_size"}

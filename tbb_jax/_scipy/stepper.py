@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbb_jax._geometry.base import gradient_mapping
-from tbb_jax._loops import descent
-from tbb_jax._loops.method import Method
+from tbb_jax._descent import descent
+from tbb_jax._descent.settings import Method
 from tbb_jax._result import RUNNING
 from tbb_jax._scipy import compiled
+from tbb_jax._sets import gradient_mapping
 
 
 class Report(NamedTuple):

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from tbb_jax._minimize.minimize import minimize
+from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import Result
-from tbb_jax._solvers.minimize import minimize
-from tbb_jax._solvers.quadratic import solve_quadratic
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import Minimizer, Status, minimize, scale_by_nonmonotone_linesearch, tbb
-from tbb_jax._method import bfgs, diagonal, ring
+from tbb_jax._descent.directions import bfgs, diagonal, ring
 from tests.helpers import EVERY_RULE, AnyRule, random_spd, rosenbrock, train
 
 SLOW = pytest.mark.slow

@@ -1,0 +1,1 @@
+"""The paper's Algorithm 2, with its stepsize and its line search."""

@@ -1,0 +1,252 @@
+"""Algorithm 2 of the paper, as one flat loop.
+
+Each trip evaluates one trial point, and then either moves there or shortens the step. With a nested
+search, every lane of a `vmap` would wait at every step for the lane that backtracks most.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from tbb_jax._descent import best, line_search
+from tbb_jax._descent.best import AnyBest, BestWithGradient
+from tbb_jax._descent.directions.base import Point, Trial, Verdict
+from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.settings import Method
+from tbb_jax._descent.stopping import termination
+from tbb_jax._descent.stopping.probing import Findings, Probe
+from tbb_jax._descent.stopping.state import Position, Watch
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._result import History, Result, Status
+from tbb_jax._running import driver, history
+
+# A search gives up after crossing the whole default range of stepsizes.
+_LEAST_FRACTION = 1e-60
+
+
+class State(NamedTuple):
+    point: Point
+    recent_values: jax.Array  # The last is the value at `point`.
+    proposed: jax.Array  # The step that the rule proposed from `point`,
+    stepsize: jax.Array  # and what the search has left of it.
+    rule_state: Any
+    num_steps: jax.Array
+    num_evaluations: jax.Array
+    status: jax.Array
+    best: AnyBest
+    watch: Watch
+    history: History | None
+
+
+def start(method: Method, x0: Tree) -> State:
+    value, grad = method.evaluate(x0)
+    point = method.geometry.point(x0, grad)
+    stepsize = method.control.first(*method.geometry.direction(point))
+    state = _state_at(method, point, value, stepsize, jnp.int32(0), jnp.int32(1))
+    entry = History(state.best.value, point.grad_norm, stepsize, state.num_evaluations)
+    return state._replace(history=history.start(entry, method.budget.history_length))
+
+
+def resume(
+    method: Method, old: State, point: Point, value: jax.Array, stepsize: jax.Array
+) -> State:
+    """Go on from a point after f has changed. Only the counts and the history stay."""
+    state = _state_at(method, point, value, stepsize, old.num_steps, old.num_evaluations)
+    return state._replace(history=old.history)
+
+
+def _state_at(
+    method: Method, point: Point, value: jax.Array, stepsize: jax.Array, *counts: jax.Array
+) -> State:
+    value = method.geometry.penalised(value, point.x)
+    values = jnp.full(method.memory, value)
+    at = Position(method.geometry, method.budget, method.xtol, point, values, stepsize, *counts)
+    watch, status = termination.at_start(at)
+    return State(
+        point=point,
+        recent_values=values,
+        proposed=stepsize,
+        stepsize=stepsize,
+        rule_state=method.control.rule.init(stepsize.dtype),
+        num_steps=at.num_steps,
+        num_evaluations=at.num_evaluations,
+        status=status,
+        best=best.of(point, value, method.keeps_best_gradient),
+        watch=watch,
+        history=None,
+    )
+
+
+def run(method: Method, state: State, until: jax.Array | None = None) -> State:
+    """Go on until the run has ended, or has taken `until` steps."""
+    step = functools.partial(trip, method)
+    return driver.iterate(step, state, method.budget.progress, until, reviewer(method, state))
+
+
+def reviewer(method: Method, like: State) -> Callable[[State], State] | None:
+    """What looks into a run that has paused, if these options let it pause."""
+
+    def probed(state: State) -> State:
+        probe = question(method, state)
+        return review(method, state, probe, probe.run(method.evaluate))
+
+    return probed if _position(method, like).is_probed else None
+
+
+def trip(method: Method, state: State, active: jax.Array) -> State:
+    x = trial_point(method, state)
+    return proceed(method, state, x, *method.evaluate(x), active)
+
+
+def trial_point(method: Method, state: State) -> Tree:
+    x = method.geometry.trial(state.point, state.proposed, state.stepsize)
+    if not method.geometry.has_metric:
+        return x
+    # A metric that has overflowed gives NaN, which f must never see.
+    return jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), x, state.point.x)
+
+
+def proceed(
+    method: Method, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+) -> State:
+    """The state after f was evaluated at the trial point."""
+    trial = _judge(method, state, x, value, grad, active)
+    outcome = Verdict(trial.accepted, trial.rejected, state.proposed, state.stepsize)
+    point, pair, previous = method.geometry.advance(state.point, trial.move, outcome)
+    num_steps = state.num_steps + trial.accepted.astype(jnp.int32)
+    proposed, rule_state = _propose(method, state, trial, point, pair, previous, num_steps)
+    remembered = line_search.remember(state.recent_values, trial.value)
+
+    state = state._replace(
+        point=point,
+        recent_values=jnp.where(trial.accepted, remembered, state.recent_values),
+        proposed=jnp.where(trial.accepted, proposed, state.proposed),
+        stepsize=jnp.where(trial.accepted, proposed, trial.shorter),
+        rule_state=tree.where(trial.accepted, rule_state, state.rule_state),
+        num_steps=num_steps,
+        num_evaluations=state.num_evaluations + active.astype(jnp.int32),
+    )
+    return _observe(method, state, trial, pair, active)
+
+
+def _judge(
+    method: Method, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+) -> Trial:
+    """Lines 2 to 6: accept the trial point, or shorten the step."""
+    geometry = method.geometry
+    value, move = geometry.penalised(value, x), geometry.move(state.point, state.stepsize, x, grad)
+
+    rise, shortened = value - state.recent_values[-1], state.stepsize < state.proposed
+    finite = jnp.isfinite(value) & jnp.isfinite(move.point.grad_norm)
+    # By comparison, since a fused multiply-add can leave a rise between equal values.
+    unchanged = (move.pair.yy == 0) & (value == state.recent_values[-1])
+    # To pass against the greatest value is to pass against any. Ending on that reduction makes
+    # XLA store the verdict, where it would work it out again for everything that it selects.
+    sufficient = method.search.accepts(value, state.recent_values, move.slope) | unchanged
+    accepted = jnp.any(sufficient & active & finite & ~(shortened & unchanged))
+    rejected = active & ~accepted
+
+    shorter = geometry.shorten(method.search, state.stepsize, rise, move.slope)
+    if method.xtol is not None and isinstance(method.control.initial_stepsize, str):
+        leap = line_search.leap(rise, move.slope, move.pair)
+        visible = tree.divide(4 * tree.eps(x) * state.watch.start.x_norm, move.step_norm)
+        leap = jnp.maximum(leap, visible) * state.stepsize
+        shorter = jnp.where(state.num_steps == 0, jnp.minimum(leap, shorter), shorter)
+    can_shorten = (shorter > _LEAST_FRACTION * state.proposed) & (shorter < state.stepsize)
+    exhausted = rejected & (shortened & unchanged | ~can_shorten)
+    shorter = jnp.where(rejected, shorter, state.stepsize)
+    return Trial(
+        move, value, rise, ~shortened, accepted, rejected, exhausted, unchanged, finite, shorter
+    )
+
+
+def _propose(
+    method: Method,
+    state: State,
+    trial: Trial,
+    point: Point,
+    pair: Pair,
+    previous: jax.Array,
+    num_steps: jax.Array,
+) -> tuple[jax.Array, Any]:
+    """Lines 8 to 10: the next step, should the trial be accepted."""
+    control, length = method.control, method.geometry.length(point)
+    proposed, rule_state = control.next(pair, num_steps, length, previous, state.rule_state)
+    if control.uphill != "raydan" and not method.geometry.has_metric:  # Along a straight slope.
+        doubled = control.clip(jnp.maximum(proposed, 2 * state.stepsize))
+        proposed = jnp.where(pair.yy == 0, doubled, proposed)
+    # A step too short to change anything, as on a very large x, is followed by a longer one.
+    longer = control.clip(jnp.maximum(proposed, 16 * state.stepsize))
+    return jnp.where(trial.unchanged, longer, proposed), rule_state
+
+
+def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax.Array) -> State:
+    """What stands beside the algorithm: stopping, the best point and the history."""
+    new, k = trial.move.point, state.num_steps
+    watch, status = termination.after_trial(_position(method, state), state.watch, trial, pair)
+    status = jnp.where(active, status, state.status)
+    entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)
+    record = history.record(state.history, k, entry, trial.accepted)
+    if record is not None:
+        record = record._replace(stepsize=record.stepsize.at[k].set(state.stepsize))
+    least = best.update(state.best, new, trial.value, trial.accepted)
+    return state._replace(status=status, best=least, watch=watch, history=record)
+
+
+def _position(method: Method, state: State) -> Position:
+    at = state.point, state.recent_values, state.proposed, state.num_steps, state.num_evaluations
+    return Position(method.geometry, method.budget, method.xtol, *at)
+
+
+def question(method: Method, state: State) -> Probe:
+    return termination.question(_position(method, state), state.watch, state.status)
+
+
+def review(method: Method, state: State, probe: Probe, found: Findings) -> State:
+    """The state after the probes. They lengthen steps that lag, and lend hidden slopes."""
+    point, fresh = method.geometry.catch_up(state.point, state.proposed, probe.stepsizes(found))
+    if found.hidden is not None:
+        is_lent = tree.max_abs(found.hidden) > 0
+        lent = method.geometry.resumed(point, point.x, tree.add(point.grad, found.hidden))
+        point, fresh = tree.where(is_lent, lent, point), is_lent | fresh
+    state = state._replace(point=point, stepsize=jnp.where(fresh, state.proposed, state.stepsize))
+    at = _position(method, state)
+    watch, status = termination.after_probes(at, state.watch, state.status, found, fresh)
+    probes = found.evaluations.astype(jnp.int32)
+    count, record = state.num_evaluations + probes, state.history
+    if record is not None:
+        counts = record.num_evaluations.at[state.num_steps].add(probes)
+        record = record._replace(num_evaluations=counts)
+    return state._replace(watch=watch, status=status, num_evaluations=count, history=record)
+
+
+def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
+    """The result, and the gradient norm at the start."""
+    first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
+    # In a set the tests have a norm of their own, and `grad_norm` is the shorter.
+    measured = _position(method, state).norm
+    shorter = tree.divide(state.point.grad_norm, measured, 1)
+    kept = state.best
+    point, status = best.final_point(
+        state.point,
+        state.best,
+        state.status,
+        # Where points are probed, a small gradient is no proof.
+        method.budget.threshold(first_norm) if method.xtol is None else None,
+        lambda x: kept.grad if isinstance(kept, BestWithGradient) else method.evaluate(x)[1],
+    )
+    return Result(
+        x=point.x,
+        value=jnp.where(converged, state.recent_values[-1], state.best.value),
+        grad=point.grad,
+        grad_norm=point.grad_norm,
+        aux=None,
+        status=status,
+        num_steps=state.num_steps,
+        num_evaluations=state.num_evaluations,
+        history=state.history,
+    ), first_norm * jnp.minimum(shorter, 1)

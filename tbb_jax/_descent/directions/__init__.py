@@ -1,0 +1,1 @@
+"""One file for each direction, beside the curvature that it learns."""

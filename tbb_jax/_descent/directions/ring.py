@@ -1,0 +1,134 @@
+"""The last m secant pairs, and what the compact form of BFGS needs of their products.
+
+A pair is held as ŝ = s/a and ŷ = y/b, where a and b are rough lengths, so that no product leaves
+the range. `examine` is where that happens, and all that follows works in these units. A complex
+leaf is held as its two real parts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tbb_jax._descent.pair import Pair
+from tbb_jax._jax import stacks, tree
+from tbb_jax._jax.tree import Tree
+
+# A pair is made conjugate to the last if that leaves this share of its s·y,
+_LEAST_CURVATURE = 0.01
+# and if the two look as if they came from one quadratic.
+_MOST_ASYMMETRY = 0.03
+
+
+class Memory(NamedTuple):
+    diagonal: Tree  # D, or None beside a preconditioner.
+    steps: Tree  # ŝ for each slot, along the first axis.
+    changes: Tree  # ŷ.
+    ratios: jax.Array  # a/b.
+    curvatures: jax.Array  # ŝ·ŷ, or 0 in an empty slot.
+    inverse: jax.Array  # R⁻¹, where R holds ŝᵢ·ŷⱼ if pair i is no younger than pair j.
+    newest: jax.Array
+
+    def filled(self, values: jax.Array) -> jax.Array:
+        """One value for each slot, and zero in the empty ones, whose arrays are stale."""
+        return jnp.where(self.curvatures > 0, values, 0)
+
+
+class Sample(NamedTuple):
+    """A new pair in its units, and its products with the diagonal and the newest pair (p, q)."""
+
+    s: Tree
+    y: Tree
+    ratio: jax.Array  # a/b
+    size: jax.Array  # a·b
+    sy: jax.Array
+    sq: jax.Array
+    py: jax.Array
+    ss: jax.Array  # ŝ·D⁻¹ŝ
+    yy: jax.Array  # ŷ·Dŷ
+
+    @property
+    def is_convex(self) -> jax.Array:
+        return (self.sy > 0) & (self.ss > 0) & (self.yy > 0) & jnp.isfinite(self.ss + self.yy)
+
+    def pair(self, ss: jax.Array, yy: jax.Array) -> Pair:
+        """What the rule sees, given the two squares in its metric."""
+        return Pair(ss * self.ratio, self.sy, yy / self.ratio, jnp.ones_like(ss), self.size)
+
+
+def empty(x: Tree, pairs: int, learn_diagonal: bool = True) -> Memory:
+    dtype = tree.scalar_dtype(x)
+    zeros = tree.as_real(tree.widen(tree.zeros_like(x)))
+    return Memory(
+        diagonal=jax.tree.map(jnp.ones_like, zeros) if learn_diagonal else None,
+        steps=stacks.repeat(zeros, pairs),
+        changes=stacks.repeat(zeros, pairs),
+        ratios=jnp.ones(pairs, dtype),
+        curvatures=jnp.zeros(pairs, dtype),
+        inverse=jnp.zeros((pairs, pairs), dtype),
+        newest=jnp.zeros((), jnp.int32),
+    )
+
+
+def examine(
+    memory: Memory, s: Tree, y: Tree, units: tuple, *others: tuple[Tree, Tree]
+) -> tuple[Sample, list[jax.Array]]:
+    """The pair (s, y) in the units (a, b), and any other inner products from the same pass."""
+    a, b = units
+    s, y = tree.as_real((tree.scale(1 / a, s), tree.scale(1 / b, y)))
+    p, q = stacks.take((memory.steps, memory.changes), memory.newest)
+    sy, sq, py, ss, yy, *rest = tree.dots(
+        (s, y), (s, q), (p, y), *squares(memory.diagonal, s, y), *tree.as_real(others)
+    )
+    return Sample(s, y, a / b, a * b, sy, sq, py, ss, yy), rest
+
+
+def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
+    """s·D⁻¹s and y·Dy, as terms for `tree.dots`."""
+    if diagonal is None:
+        return [(s, s), (y, y)]
+    return [(s, jax.tree.map(jnp.divide, s, diagonal)), (y, tree.multiply(diagonal, y))]
+
+
+def store(memory: Memory, sample: Sample, learn: jax.Array, forget: jax.Array) -> Memory:
+    """Put a convex pair in place of the oldest, if `learn`. Empty the ring, if `forget`."""
+    learn &= sample.is_convex
+    newest = stacks.take((memory.steps, memory.changes), memory.newest)
+    *pair, sy = _conjugated(memory, sample, *newest)
+
+    count = len(memory.ratios)
+    # Where nothing is learnt the newest pair is written again, which spares reading the oldest.
+    slot = jnp.where(learn, lax.rem(memory.newest + 1, jnp.int32(count)), memory.newest)
+    steps, changes = stacks.put(
+        (memory.steps, memory.changes), slot, tree.where(learn, tuple(pair), newest)
+    )
+    # R loses its oldest row and column, and gains a last one. So does its inverse.
+    new = (jnp.arange(count, dtype=jnp.int32) == slot) & learn
+    products = memory.filled(stacks.dots(steps, stacks.take(changes, slot)))
+    column = jnp.where(new, 1, -memory.filled(stacks.dots(memory.inverse, products)))
+    inverse = jnp.where(new[:, None], 0, memory.inverse)
+    return Memory(
+        diagonal=memory.diagonal,
+        steps=steps,
+        changes=changes,
+        ratios=jnp.where(new, sample.ratio, memory.ratios),
+        curvatures=jnp.where(forget, 0, jnp.where(new, sy, memory.curvatures)),
+        inverse=jnp.where(new[None, :], tree.divide(column, sy)[:, None], inverse),
+        newest=slot,
+    )
+
+
+def _conjugated(memory: Memory, sample: Sample, p: Tree, q: Tree) -> tuple[Tree, Tree, jax.Array]:
+    """(s − a·p, y − b·q) and its s·y, with a = s·q/p·q and b = p·y/p·q.
+
+    On a quadratic with D fixed, such pairs give the directions of conjugate gradients with no
+    exact search.
+    """
+    pq, last_ratio = stacks.take((memory.curvatures, memory.ratios), memory.newest)
+    a, b = tree.divide(sample.sq, pq), tree.divide(sample.py, pq)
+    sy, ratio = sample.sy - a * b * pq, sample.ratio / last_ratio
+    asymmetry = (a * ratio - b) ** 2 / ratio * pq
+    conjugate = (sy > _LEAST_CURVATURE * sample.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
+    a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, sample.sy))
+    return tree.add_scaled(sample.s, -a, p), tree.add_scaled(sample.y, -b, q), sy

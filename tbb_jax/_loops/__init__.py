@@ -1,1 +1,0 @@
-"""The two algorithms, the driver that loops them, and what watches a run."""

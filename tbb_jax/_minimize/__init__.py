@@ -1,0 +1,1 @@
+"""`minimize` and `Minimizer`: their options, compilation and derivatives."""

@@ -1,0 +1,144 @@
+"""From checked options to a `Method`, while tracing. Here the user's tree becomes the solver's."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from tbb_jax._derivatives.optimality import Problem
+from tbb_jax._descent.directions import bfgs
+from tbb_jax._descent.directions.base import Geometry
+from tbb_jax._descent.directions.dense_broyden import Dense
+from tbb_jax._descent.directions.euclidean import Euclidean
+from tbb_jax._descent.directions.faces import Face, Kinks
+from tbb_jax._descent.directions.limited_memory import Corrected
+from tbb_jax._descent.directions.preconditioned import Preconditioned
+from tbb_jax._descent.directions.projected import Projected
+from tbb_jax._descent.directions.proximal import Proximal
+from tbb_jax._descent.settings import Method
+from tbb_jax._inputs import bounds, matrices, objective, vectors
+from tbb_jax._inputs.joining import Layout
+from tbb_jax._inputs.objective import Objective, Part
+from tbb_jax._jax import tracing, tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._minimize.options import Functions, Options
+from tbb_jax._sets import Box, Convex, Term
+from tbb_jax.penalties._base import AnyPenalty
+from tbb_jax.penalties._entries import ElasticNet
+
+_SPARE_VECTOR = 2**12  # Up to so many variables, one more vector in the loop does not show.
+
+
+class Traced(NamedTuple):
+    x: Tree  # The variables, in floats and joined.
+    layout: Layout
+    method: Method
+    objective: Objective
+
+    @property
+    def problem(self) -> Problem:
+        value_and_aux, evaluate, _ = self.objective
+        return Problem(Part(value_and_aux, 0), Part(evaluate, 1), self.method.geometry)
+
+
+def trace(
+    options: Options, box: Box | None, x: Tree, functions: Functions, carried: Tree, args: tuple
+) -> Traced:
+    pairs, fun = (
+        _pairs_for(options, functions, x),
+        vectors.of_variables(functions.fun, carried, args),
+    )
+    x = vectors.as_floating(x)
+    layout = Layout.of(x, keep_order=pairs == "all")  # A stored matrix has the order of the leaves.
+
+    def build(x: Tree) -> tuple[Objective, Geometry]:
+        traced = objective.trace(fun, x, layout, options.has_aux, options.value_and_grad)
+        return traced, _geometry(options, pairs, box, functions, x, layout)
+
+    # Under shard_map, x varies over the devices as the value does. That is less than the data
+    # if `fun` sums over devices, so it takes a trace to find out.
+    x = layout.join(tracing.vary(x, tracing.varying_axes(x, options, box, functions.penalty)))
+    try:
+        traced, geometry = build(x)
+        axes = traced.evaluate.varying_axes | tracing.varying_axes(geometry)
+    except TypeError:
+        if (axes := tracing.varying_axes(functions, carried, args)) <= tracing.varying_axes(x):
+            raise
+    if not axes <= tracing.varying_axes(x):
+        traced, geometry = build(x := tracing.vary(x, axes))
+
+    limits, xtol = options.budget, options.xtol
+    if options.is_bare(x):
+        limits = dataclasses.replace(limits, lenient=False)
+    control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
+    evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
+    is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
+    keeps = is_small and not (options.is_stored or options.is_exact(x))
+    method = Method(
+        evaluate, geometry, control, options.search, options.memory, limits, xtol, keeps
+    )
+    return Traced(x, layout, method, traced)
+
+
+def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:
+    """The number that "auto" stands for. Other pairs must go with the rest of the problem."""
+    pairs, penalty, obstacle = options.pairs, functions.penalty, None
+    if functions.projection is not None:
+        obstacle = (
+            "pairs cannot be combined with a projection, since a corrected step needs one in its "
+            "own metric; pass bounds if the set is a box, or else pairs=0"
+        )
+    elif penalty is not None and not (isinstance(penalty, ElasticNet) and tree.is_real(x)):
+        obstacle = (
+            "this penalty cannot be combined with pairs, since a corrected step needs a prox in "
+            "its own metric; only l1 and elastic_net on real variables can, so pass pairs=0"
+        )
+    elif pairs == "all" and functions.preconditioner is not None:
+        obstacle = (
+            'pairs="all" cannot be combined with a preconditioner, since making a dense matrix of '
+            'it would take n calls at every fresh start; leave it out, or pass pairs="auto"'
+        )
+    if pairs == "auto":
+        return 0 if obstacle else bfgs.automatic_pairs(x, options.is_stored)
+    if pairs and obstacle:
+        raise ValueError(obstacle)
+    return pairs
+
+
+def _geometry(
+    options: Options, pairs: int | str, box: Box | None, given: Functions, x: Tree, layout: Layout
+) -> Geometry:
+    apply = kinks = None
+    if box is not None:
+        box = Box(*map(layout.join, bounds.fitted(box, layout.part(x))))
+    if given.preconditioner is not None:
+        apply = layout.hoist_map("preconditioner", matrices.as_function(given.preconditioner), x)
+    if (penalty := given.penalty) is not None:
+        if isinstance(penalty, ElasticNet) and layout.joins:  # It acts on the vector as it is.
+            penalty = ElasticNet(*map(layout.join, penalty.weights(layout.part(x))))
+            layout = Layout.of(x)
+        if not pairs:
+            return Proximal(_term(penalty, x, layout), box)
+        assert isinstance(penalty, ElasticNet)
+        kinks = Kinks(_term(penalty, x, layout), *penalty.weights(x))
+    if pairs == "all":
+        return Dense(Face(box, kinks))
+    if pairs:
+        return Corrected(Face(box, kinks), apply, int(pairs))
+    if given.projection is not None:
+        return Projected(Convex(layout.hoist_map("projection", given.projection, x)))
+    if box is not None:
+        return Projected(box)
+    if apply is not None:
+        return Preconditioned(apply)
+    return Euclidean(options.is_bare(x), reproducible=options.is_exact(x))
+
+
+def _term(penalty: AnyPenalty, x: Tree, layout: Layout) -> Term:
+    stepsize = tracing.vary_like(jnp.ones((), tree.scalar_dtype(x)), x)
+    least = penalty.least_subgradient
+    return Term(
+        tracing.hoist(lambda x: penalty.value(layout.part(x)), x),
+        layout.hoist_map("the penalty's prox", penalty.prox, x, stepsize),
+        None if least is None else tracing.hoist(layout.on_vectors(least), x, x),
+    )

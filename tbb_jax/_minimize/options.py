@@ -1,0 +1,124 @@
+"""The options of `minimize` and `Minimizer`: as they are checked on the host."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax.typing import ArrayLike
+
+from tbb_jax import _checks as checks
+from tbb_jax._descent import line_search
+from tbb_jax._descent.line_search import Search
+from tbb_jax._descent.stepsize import StepControl, step_control
+from tbb_jax._inputs import bounds
+from tbb_jax._jax import staging, tree
+from tbb_jax._jax.pytrees import pytree, static
+from tbb_jax._jax.tree import Tree
+from tbb_jax._running.budget import Budget, budget
+from tbb_jax._sets import Box
+from tbb_jax.penalties._base import AnyPenalty
+
+
+@pytree
+class Options:
+    control: StepControl
+    search: Search
+    budget: Budget
+    xtol: ArrayLike | None
+    memory: int = static()
+    pairs: int | str = static()
+    has_aux: bool = static()
+    value_and_grad: bool = static()
+    is_stored: bool = static()  # Whether users keep the state, so that its shape must not change.
+
+    def is_bare(self, x: Tree) -> bool:
+        """Whether the run ends by the paper's gradient test alone."""
+        return self.xtol is None and tree.is_double(x)
+
+    def is_exact(self, x: Tree) -> bool:
+        """Whether it must also round as the paper's runs did, which costs some speed."""
+        return self.is_bare(x) and self.control.uphill == "raydan"
+
+
+class Functions(NamedTuple):
+    """The user's own objects."""
+
+    fun: Callable[..., Any]
+    projection: Callable[[Tree], Tree] | None
+    preconditioner: Callable[[Tree], Tree] | None
+    penalty: AnyPenalty | None
+
+
+def check(
+    fun: Callable[..., Any], given: dict[str, Any], is_stored: bool = False
+) -> tuple[Options, Functions]:
+    """`given` holds every keyword argument of `minimize`."""
+    checks.function("fun", fun, "fun(x, *args)")
+    projection, preconditioner = given["projection"], given["preconditioner"]
+    if projection is not None:
+        checks.function("projection", projection, "x -> P(x)")
+    if preconditioner is not None:
+        checks.function("preconditioner", preconditioner, "g -> M⁻¹g")
+    pairs = checks.pairs("pairs", given["pairs"])
+    _check_combination(given)
+
+    steps = (given[name] for name in ("initial_stepsize", "uphill", "min_stepsize", "max_stepsize"))
+    control = step_control(staging.opened_within(given["rule"]), *steps)
+    limits = budget(
+        *(given[name] for name in ("tol", "atol", "max_steps", "history", "progress", "chunk_size"))
+    )
+    if given["xtol"] is None:
+        xtol = None if control.uphill == "raydan" else limits.tol
+    else:
+        xtol = checks.real("xtol", given["xtol"], "[0, inf]")
+    options = Options(
+        control,
+        line_search.search(given["slope_rtol"], given["decrease_factor"]),
+        limits,
+        None if type(xtol) is float and xtol == math.inf else xtol,
+        checks.integer("memory", given["memory"], least=1),
+        pairs,
+        bool(given["has_aux"]),
+        bool(given["value_and_grad"]),
+        is_stored,
+    )
+    theirs = fun, projection, preconditioner, given["penalty"]
+    return options, Functions(*map(staging.opened_within, theirs))
+
+
+def _check_combination(given: dict[str, Any]) -> None:
+    if given["multipliers"] is not None and given["constraints"] is None:
+        raise ValueError("multipliers belong to constraints; pass those too, or leave them out")
+    names = [n for n in ("bounds", "projection", "preconditioner") if given[n] is not None]
+    if len(names) > 1:
+        raise ValueError(
+            "pass only one of bounds, projection and preconditioner: a preconditioned step needs "
+            "a projection in its own metric, and two sets need a projection onto their intersection"
+        )
+    if (penalty := given["penalty"]) is None:
+        return
+    if not isinstance(penalty, AnyPenalty):
+        raise TypeError(
+            "penalty must come from tbb_jax.penalties, such as l1(0.1) or Penalty(value, prox), "
+            f"got {penalty!r}"
+        )
+    if names not in ([], ["bounds"]):
+        raise ValueError(
+            f"a penalty cannot be combined with a {names[0]}: that "
+            "needs a prox of its own. Leave it out, or write both as one Penalty(value, prox)"
+        )
+    if names and not penalty.acts_on_entries:
+        raise ValueError(
+            "only the penalties l1 and elastic_net combine with bounds, since clipping any other "
+            "prox does not give the prox of both. Write both as one Penalty(value, prox)"
+        )
+
+
+def check_problem(
+    functions: Functions, given_bounds: Any, x: Tree, args: Any, warn: bool = True
+) -> Box | None:
+    """What can be checked only against the variables. Returns the bounds, if any."""
+    checks.arguments(args)
+    if functions.penalty is not None:
+        functions.penalty.check(x)
+    return None if given_bounds is None else bounds.check(given_bounds, x, warn)

@@ -1,0 +1,1 @@
+"""`solve_quadratic`, and the paper's Algorithm 1."""

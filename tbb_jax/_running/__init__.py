@@ -1,0 +1,1 @@
+"""What every loop shares: its drivers, budget, history, progress bar and batching."""
