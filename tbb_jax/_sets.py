@@ -16,7 +16,7 @@ class Set(Protocol):
     def residual(self, x: Tree, grad: Tree) -> Tree:
         """x − P(x − g), arranged so that a small g is not lost in x − g."""
 
-    def held(self, x: Tree, grad: Tree) -> Tree:
+    def active(self, x: Tree, grad: Tree) -> Tree:
         """Which variables the set keeps from following the gradient."""
 
     def usable(self, x: Tree, grad: Tree) -> Tree:
@@ -28,7 +28,7 @@ class Box(NamedTuple):
     upper: Tree
 
     def project(self, x: Tree) -> Tree:
-        # By selection, a held variable takes nothing from x, not even a derivative that is NaN.
+        # By selection, a variable on its bound takes nothing from x, not even a NaN derivative.
         return jax.tree.map(
             lambda x, lo, hi: jnp.where(
                 lo < hi, jnp.where(x > hi, hi, jnp.where(x < lo, lo, x)), lo
@@ -42,7 +42,7 @@ class Box(NamedTuple):
             lambda g, x, lo, hi: jnp.clip(g, x - hi, x - lo), self.usable(x, grad), x, *self
         )
 
-    def held(self, x: Tree, grad: Tree) -> Tree:
+    def active(self, x: Tree, grad: Tree) -> Tree:
         return jax.tree.map(
             lambda x, g, lo, hi: (x <= lo) & (g > 0) | (x >= hi) & (g < 0) | (lo == hi),
             x,
@@ -51,8 +51,8 @@ class Box(NamedTuple):
         )
 
     def usable(self, x: Tree, grad: Tree) -> Tree:
-        # A held variable may have an infinite gradient, as √x has at 0.
-        return tree.zero_where(self.held(x, grad), grad)
+        # A variable on its bound may have an infinite gradient, as √x has at 0.
+        return tree.zero_where(self.active(x, grad), grad)
 
 
 class Convex(NamedTuple):
@@ -65,7 +65,7 @@ class Convex(NamedTuple):
         one = jnp.ones((), tree.scalar_dtype(x))
         return gradient_mapping(lambda z, _: self.project(z), x, grad, one)
 
-    def held(self, x: Tree, grad: Tree) -> Tree:
+    def active(self, x: Tree, grad: Tree) -> Tree:
         return jax.tree.map(lambda r, g: (r == 0) & (g != 0), self.residual(x, grad), grad)
 
     def usable(self, x: Tree, grad: Tree) -> Tree:

@@ -22,7 +22,6 @@ _FORMER_HOMES: dict[str, list[type]] = {
     "_loops.descent": [descent.State],
     "_loops.settling": [state.Start],
     "_loops.stall": [stall.Stall],
-    "_loops.stopping": [state.Watch],
     "_method.acceptance": [line_search.Search],
     "_method.bfgs": [ring.Memory],
     "_method.broyden": [broyden.Metric],
@@ -33,11 +32,15 @@ _FORMER_HOMES: dict[str, list[type]] = {
     "_solvers.options": [options.Functions, options.Options],
     "_solvers.result": [History, Result, Status],
     "_stopping.stall": [stall.Stall],
-    "_stopping.watch": [state.Start, state.Watch],
+    "_stopping.watch": [state.Start],
 }
 
 
 def restore_former_homes() -> None:
+    def module(home: str) -> dict:
+        return vars(sys.modules.setdefault(f"tbb_jax.{home}", types.ModuleType(f"tbb_jax.{home}")))
+
+    for home in ("_loops.stopping", "_stopping.watch"):
+        module(home)["Watch"] = state.TerminationState
     for home, classes in _FORMER_HOMES.items():
-        module = sys.modules.setdefault(f"tbb_jax.{home}", types.ModuleType(f"tbb_jax.{home}"))
-        vars(module).update({cls.__name__: cls for cls in classes})
+        module(home).update({cls.__name__: cls for cls in classes})

@@ -12,7 +12,7 @@ from jax import lax
 
 from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._descent.directions.base import length_of
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._descent.stopping.tolerance import START_SHARE
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
@@ -20,13 +20,13 @@ from tbb_jax._jax.tree import Tree
 _PRODUCTS = 8  # With the Jacobian, for one set of scales. A larger one is only sampled.
 
 
-class Survey(NamedTuple):
+class ScaleEstimates(NamedTuple):
     x: Tree
     value: jax.Array  # f, without a penalty.
     grad: Tree
     c: jax.Array
-    extent: Tree  # The greatest |x| of any survey so far.
-    slope: jax.Array  # The scale of f,
+    extent: Tree  # The greatest |x| of any estimate so far.
+    objective_scale: jax.Array  # The scale of f,
     scales: jax.Array  # and those of the constraints, for sizes of that extent.
     local_scales: jax.Array  # The same for the sizes of this x, by which success is judged.
 
@@ -35,14 +35,18 @@ class Survey(NamedTuple):
         return sizes_from(self.extent)
 
 
-def at(method: Method, constraints: Constraints, x: Tree, extent: Tree = None) -> Survey:
+def at(
+    method: DescentSettings, constraints: Constraints, x: Tree, extent: Tree = None
+) -> ScaleEstimates:
     (value, grad), here = method.evaluate(x), jax.tree.map(jnp.abs, tree.widen(x))
     extent = here if extent is None else jax.tree.map(jnp.maximum, here, extent)
     local = jax.tree.map(lambda a, b: jnp.maximum(a, START_SHARE * b), here, extent)
     sizes, c = sizes_from(extent), constraints.values(x)
     penalty = abs(method.geometry.penalised(jnp.zeros_like(value), x)).astype(c.dtype)
-    slope = length_of(tree.multiply(tree.finite_or_zero(grad), sizes)) + penalty
-    return Survey(x, value, grad, c, extent, slope, *_row_lengths(constraints, x, c, sizes, local))
+    objective_scale = length_of(tree.multiply(tree.finite_or_zero(grad), sizes)) + penalty
+    return ScaleEstimates(
+        x, value, grad, c, extent, objective_scale, *_row_lengths(constraints, x, c, sizes, local)
+    )
 
 
 def sizes_from(extent: Tree) -> Tree:

@@ -10,20 +10,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints.estimates import Survey
+from tbb_jax._constraints.estimates import ScaleEstimates
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints
 from tbb_jax._descent import descent
 from tbb_jax._descent.directions.base import length_of
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._descent.stopping.termination import SETTLED
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, Status, first_status
 from tbb_jax._running import driver, progress_bar
 
-ROUGH = 100  # The status of a round that has ended for the sake of new multipliers.
-_ABYSS = 1e15  # A round has run off if f has fallen by this multiple of its size and scale.
-_FOLLOW = 0.3  # A round is rough once the gradient is this share of the next multipliers' force,
+INEXACT = 100  # The status of a round that has ended for the sake of new multipliers.
+_UNBOUNDED_THRESHOLD = 1e15  # A round has diverged if f fell by this multiple of its scale.
+_FOLLOW = 0.3  # A round may end once the gradient is this share of the next multipliers' force,
 _MOST_FORCE = 0.1  # which counts as no more than this share of the scale of f.
 _NOISE = 1e3  # So many times ε·ρ is the gradient that the rounding of c may leave in a settled run.
 _REACH = 0.1  # The first step moves x by this share of its size.
@@ -32,30 +32,30 @@ _REACH = 0.1  # The first step moves x by this share of its size.
 class Round(NamedTuple):
     """All that stays the same during one."""
 
-    method: Method  # For f alone.
+    method: DescentSettings  # For f alone.
     constraints: Constraints
     term: Augmentation
-    survey: Survey
-    slope: jax.Array  # The scale of f.
+    estimates: ScaleEstimates
+    objective_scale: jax.Array  # The scale of f.
     accuracy: jax.Array  # The share of its scale by which a constraint may miss.
 
     def evaluate(self, x: Tree) -> tuple[jax.Array, Tree]:
         return self.term.added(self.constraints, x, *self.method.evaluate(x))[:2]
 
-    def holds(self, c: jax.Array, at: Survey) -> jax.Array:
+    def holds(self, c: jax.Array, at: ScaleEstimates) -> jax.Array:
         """Whether these values are feasible, and complementary to the multipliers."""
         gaps = abs(self.term.gaps(self.constraints, c)) * self.term.scales
         return jnp.all(gaps <= self.accuracy * at.local_scales + 4 * tree.eps(c) * abs(c))
 
     def begin(self, last: descent.State, remember: jax.Array, active: jax.Array) -> descent.State:
-        at = self.survey
+        at = self.estimates
         value, grad, _ = self.term.added(self.constraints, at.x, at.value, at.grad)
         point, stepsize = self._first_step(last, grad, remember)
         new = descent.resume(self.method, last, point, value, stepsize)
         # The tests are relative to the whole run, in which ∇f is what the constraints balance.
         norm = jnp.maximum(last.watch.start.grad_norm, length_of(tree.finite_or_zero(at.grad)))
         start = new.watch.start._replace(
-            value=new.watch.start.value + at.slope.astype(value.dtype),
+            value=new.watch.start.value + at.objective_scale.astype(value.dtype),
             grad_norm=jnp.where(norm > 0, norm, new.watch.start.grad_norm),
         )
         # The search must allow for the rounding of the constraints, beside that of f.
@@ -67,19 +67,19 @@ class Round(NamedTuple):
 
     def _first_step(self, last: descent.State, grad: Tree, remember: jax.Array) -> tuple:
         """The point and the stepsize: with all that was learnt, or afresh in the units of x."""
-        geometry, control, x = self.method.geometry, self.method.control, self.survey.x
+        geometry, control, x = self.method.geometry, self.method.control, self.estimates.x
         fresh = geometry.point(x, grad)
         first = control.first(*geometry.direction(fresh))
         if isinstance(control.initial_stepsize, str):
-            first = control.clip(first * _REACH * length_of(self.survey.sizes))
+            first = control.clip(first * _REACH * length_of(self.estimates.sizes))
         kept = geometry.resumed(last.point, x, grad), last.proposed
         return tree.where(remember, kept, (fresh, first))
 
     def run(self, state: descent.State) -> descent.State:
         review = descent.reviewer(self.method._replace(evaluate=self.evaluate), state)
-        return driver.iterate(functools.partial(Round.trip, self), state, False, review=review)
+        return driver.iterate(functools.partial(Round.iteration, self), state, False, review=review)
 
-    def trip(self, state: descent.State, active: jax.Array) -> descent.State:
+    def iteration(self, state: descent.State, active: jax.Array) -> descent.State:
         state = self.proceed(state, descent.trial_point(self.method, state), active)
         if self.method.budget.progress:
             progress_bar.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
@@ -97,30 +97,32 @@ class Round(NamedTuple):
         return new._replace(status=jnp.where(moved, self._status(new, c), new.status))
 
     def _status(self, state: descent.State, c: jax.Array) -> jax.Array:
-        status, value, stiffness = state.status, state.recent_values[-1], self.term.stiffness
-        pull = stiffness * tree.max_abs(self.term.gaps(self.constraints, c))
-        noise = jnp.where(status == RUNNING, 0, _NOISE * tree.eps(c) * stiffness)
-        goal = jnp.maximum(_FOLLOW * jnp.minimum(pull, _MOST_FORCE * self.slope), noise)
+        status, value, penalty = state.status, state.recent_values[-1], self.term.penalty
+        pull = penalty * tree.max_abs(self.term.gaps(self.constraints, c))
+        noise = jnp.where(status == RUNNING, 0, _NOISE * tree.eps(c) * penalty)
+        goal = jnp.maximum(_FOLLOW * jnp.minimum(pull, _MOST_FORCE * self.objective_scale), noise)
         is_content = (status == RUNNING) | (status == SETTLED) | (status == Status.CONVERGED.value)
-        is_open = is_content & ~self.holds(c, self.survey)
-        has_run_off = value < -_ABYSS * (abs(self.survey.value) + stiffness.astype(value.dtype))
+        is_open = is_content & ~self.holds(c, self.estimates)
+        has_diverged = value < -_UNBOUNDED_THRESHOLD * (
+            abs(self.estimates.value) + penalty.astype(value.dtype)
+        )
         ended = first_status(
-            (has_run_off, Status.UNBOUNDED),
-            (is_open & (self.left(state) <= goal), ROUGH),
+            (has_diverged, Status.UNBOUNDED),
+            (is_open & (self.left(state) <= goal), INEXACT),
             (is_open & self.method.budget.is_spent(state.num_steps), Status.MAX_STEPS),
         )
-        return jnp.where(has_run_off | is_open, ended, status)
+        return jnp.where(has_diverged | is_open, ended, status)
 
     def left(self, state: descent.State, grad: Tree = None) -> jax.Array:
         """The scale of that part of the gradient, or of another, which x could follow."""
         residual = self.method.geometry.residual_near(state.point, state.proposed)
         free = residual(state.point.x, state.point.grad if grad is None else grad)
-        changes = tree.multiply(free, self.survey.sizes)
+        changes = tree.multiply(free, self.estimates.sizes)
         # Over many variables a sum outgrows the scales, which are 2-norms.
         return jnp.minimum(tree.dots((changes, None))[0], 10 * length_of(changes))
 
 
 def last_point(state: descent.State) -> Tree:
     """Where a round has ended. After a failure, that is its best point."""
-    is_sound = (state.status == Status.CONVERGED.value) | (state.status == ROUGH)
+    is_sound = (state.status == Status.CONVERGED.value) | (state.status == INEXACT)
     return tree.where(is_sound, state.point.x, state.best.x)

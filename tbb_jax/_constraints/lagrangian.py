@@ -38,19 +38,19 @@ class Augmentation(NamedTuple):
     """Σ v·(ρ·v/2 − λ), with each constraint and its multiplier in the unit of its scale."""
 
     multipliers: jax.Array  # λ, in the user's units.
-    stiffness: jax.Array  # ρ, in the unit of f.
+    penalty: jax.Array  # ρ, in the unit of f.
     scales: jax.Array
 
     def gaps(self, limits: Constraints, c: jax.Array) -> jax.Array:
         """v. It is zero just where a constraint holds, and is at its limit or has no multiplier."""
-        resting = self.multipliers * self.scales / self.stiffness
+        resting = self.multipliers * self.scales / self.penalty
         return jnp.clip(resting, (c - limits.upper) / self.scales, (c - limits.lower) / self.scales)
 
-    def forces(self, limits: Constraints, c: jax.Array) -> jax.Array:
+    def next_multipliers(self, limits: Constraints, c: jax.Array) -> jax.Array:
         """λ − ρ·v, which are the next multipliers. Far from a limit they are exactly zero."""
 
         def towards(limit: jax.Array) -> jax.Array:
-            return self.multipliers - (c - limit) / self.scales * self.stiffness / self.scales
+            return self.multipliers - (c - limit) / self.scales * self.penalty / self.scales
 
         return jnp.maximum(towards(limits.lower), 0) + jnp.minimum(towards(limits.upper), 0)
 
@@ -58,6 +58,6 @@ class Augmentation(NamedTuple):
         """The value and the gradient of f with this term, and c(x)."""
         c, transposed = limits.pull(x)
         v = self.gaps(limits, c)
-        (term,) = tree.dots((v, self.stiffness * v / 2 - self.multipliers * self.scales))
-        total = tree.cast_like(tree.sub(grad, transposed(self.forces(limits, c))), grad)
+        (term,) = tree.dots((v, self.penalty * v / 2 - self.multipliers * self.scales))
+        total = tree.cast_like(tree.sub(grad, transposed(self.next_multipliers(limits, c))), grad)
         return value + term.astype(value.dtype), fusion.stored(total), c

@@ -11,33 +11,35 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._constraints import estimates, inner, scaling, termination
-from tbb_jax._constraints.estimates import Survey
+from tbb_jax._constraints.estimates import ScaleEstimates
 from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints
-from tbb_jax._constraints.termination import Tally
+from tbb_jax._constraints.termination import Counters
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import in_lanes, over_lanes
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, History, Result
 from tbb_jax._running import progress_bar
 
-_STIFFNESS = 10  # ρ is at least this multiple of the scale of f,
+_LEAST_PENALTY = 10  # ρ is at least this multiple of the scale of f,
 _GROWTH = 10  # and rises or falls by this factor.
 
 
 class State(NamedTuple):
     descent: descent.State
-    survey: Survey
+    estimates: ScaleEstimates
     term: Augmentation
-    slope: jax.Array  # The scale of f.
+    objective_scale: jax.Array  # The scale of f.
     remember: jax.Array  # Whether the next round keeps the curvature that the last one learnt.
-    tally: Tally
+    counters: Counters
     status: jax.Array
 
 
-def solve(method: Method, constraints: Constraints, x0: Tree, multipliers: jax.Array) -> State:
+def solve(
+    method: DescentSettings, constraints: Constraints, x0: Tree, multipliers: jax.Array
+) -> State:
     def one_round(state: State) -> State:
         active, this = in_lanes(state.status == RUNNING), round_of(method, constraints, state)
         ended = this.run(this.begin(state.descent, state.remember, active))
@@ -59,46 +61,52 @@ def update(this: Round, state: State, ended: descent.State) -> State:
     new = estimates.at(method, constraints, inner.last_point(ended), old.extent)
     ended = ended._replace(num_evaluations=ended.num_evaluations + 1)
     outcome = termination.outcome(this, ended, new, state.descent.num_steps)
-    tally = state.tally.after(outcome)
-    status = termination.after_round(outcome, tally, method.budget.is_spent(ended.num_steps))
+    counters = state.counters.after(outcome)
+    status = termination.after_round(outcome, counters, method.budget.is_spent(ended.num_steps))
 
     # The first round had no multipliers to go by, so its gaps say nothing of ρ.
-    is_too_soft = ~outcome.improved & (state.tally.rounds > 0)
+    is_too_soft = ~outcome.improved & (state.counters.rounds > 0)
     factor = jnp.where(outcome.holds, 1 / _GROWTH, jnp.where(is_too_soft, _GROWTH, 1))
-    stiffness = jnp.maximum(factor * term.stiffness, _STIFFNESS * new.slope)
-    slope, scales = scaling.after_round(constraints, new, state.slope, term.scales)
-    # The forces are multipliers only near a minimum of the round, where they balance ∇f.
-    is_astray = outcome.failed & (this._replace(survey=new).left(ended) > slope)
-    multipliers = jnp.where(is_astray, term.multipliers, term.forces(constraints, new.c))
-    onward = new, Augmentation(multipliers, stiffness, scales), slope
+    penalty = jnp.maximum(factor * term.penalty, _LEAST_PENALTY * new.objective_scale)
+    objective_scale, scales = scaling.after_round(
+        constraints, new, state.objective_scale, term.scales
+    )
+    # The estimates are multipliers only near a minimum of the round, where they balance ∇f.
+    is_astray = outcome.failed & (this._replace(estimates=new).left(ended) > objective_scale)
+    multipliers = jnp.where(is_astray, term.multipliers, term.next_multipliers(constraints, new.c))
+    onward = new, Augmentation(multipliers, penalty, scales), objective_scale
 
-    # Where f falls faster than the term rises, a round runs off. It is tried again, stiffer.
-    again = old, term._replace(stiffness=_GROWTH * term.stiffness), state.slope
-    new, term, slope = tree.where(outcome.ran_off & (status == RUNNING), again, onward)
-    return State(ended, new, term, slope, ~outcome.failed, tally, status)
+    # Where f falls faster than the term rises, a round diverges. It is tried again, stiffer.
+    again = old, term._replace(penalty=_GROWTH * term.penalty), state.objective_scale
+    new, term, objective_scale = tree.where(outcome.diverged & (status == RUNNING), again, onward)
+    return State(ended, new, term, objective_scale, ~outcome.failed, counters, status)
 
 
 def start(
-    method: Method, constraints: Constraints, at: Survey, nearer: tuple, multipliers: jax.Array
+    method: DescentSettings,
+    constraints: Constraints,
+    at: ScaleEstimates,
+    nearer: tuple,
+    multipliers: jax.Array,
 ) -> State:
     """`nearer` is the point that `scaling.towards_limits` gave, and ∇f there."""
-    slope, scales = scaling.at_start(constraints, at, *nearer)
+    objective_scale, scales = scaling.at_start(constraints, at, *nearer)
     run = descent.start(method._replace(evaluate=lambda _: (at.value, at.grad)), at.x)
     run = run._replace(num_evaluations=run.num_evaluations + 1)
     term, status = (
-        Augmentation(multipliers, _STIFFNESS * slope, scales),
+        Augmentation(multipliers, _LEAST_PENALTY * objective_scale, scales),
         termination.at_start(constraints, at),
     )
-    return State(run, at, term, slope, jnp.array(False), Tally.empty(), status)
+    return State(run, at, term, objective_scale, jnp.array(False), Counters.empty(), status)
 
 
-def round_of(method: Method, constraints: Constraints, state: State) -> Round:
-    accuracy = termination.accuracy(method.budget, state.survey, state.tally)
-    return Round(method, constraints, state.term, state.survey, state.slope, accuracy)
+def round_of(method: DescentSettings, constraints: Constraints, state: State) -> Round:
+    accuracy = termination.accuracy(method.budget, state.estimates, state.counters)
+    return Round(method, constraints, state.term, state.estimates, state.objective_scale, accuracy)
 
 
-def finish(method: Method, state: State) -> Result:
-    at, run = state.survey, state.descent
+def finish(method: DescentSettings, state: State) -> Result:
+    at, run = state.estimates, state.descent
     value, norm = method.geometry.penalised(at.value, at.x), run.point.grad_norm
     counts = run.num_steps, run.num_evaluations
     if (record := run.history) is not None:

@@ -35,15 +35,15 @@ class Answer(NamedTuple):
     multipliers: jax.Array
     active: jax.Array
     sizes: Tree
-    slope: jax.Array
+    objective_scale: jax.Array
     scales: jax.Array
 
     @classmethod
     def of(cls, state: rounds.State, constraints: Constraints) -> "Answer":
-        at, multipliers = state.survey, state.term.multipliers
+        at, multipliers = state.estimates, state.term.multipliers
         active = (multipliers != 0) | (constraints.lower == constraints.upper)
         force, scales = state.descent.point.grad, tree.unit_of(at.scales)
-        return cls(at.x, force, multipliers, active, at.sizes, state.slope, scales)
+        return cls(at.x, force, multipliers, active, at.sizes, state.objective_scale, scales)
 
 
 @pytree
@@ -58,18 +58,20 @@ class Frame:
     def stepsize(self) -> jax.Array:
         """t. Any is right, and one that moves x by less than its length keeps the digits."""
         reach, force = length_of(self.answer.sizes), tree.finite_or_zero(self.answer.force)
-        return reach / jnp.maximum(length_of(force), self.answer.slope / reach)
+        return reach / jnp.maximum(length_of(force), self.answer.objective_scale / reach)
 
     def project(self, y: Tree) -> Tree:
         if (box := self.geometry.plain_box) is None:
             prox = self.geometry.prox
             return y if prox is None else prox(y, self.stepsize)
-        held = stop_gradient(box).held(self.answer.x, self.answer.force)
+        on_bound = stop_gradient(box).active(self.answer.x, self.answer.force)
 
-        def leaf(held: jax.Array, y: jax.Array, x: jax.Array, low: Tree, high: Tree) -> jax.Array:
-            return jnp.where(held, jnp.where(x <= low, low, high), y)
+        def leaf(
+            on_bound: jax.Array, y: jax.Array, x: jax.Array, low: Tree, high: Tree
+        ) -> jax.Array:
+            return jnp.where(on_bound, jnp.where(x <= low, low, high), y)
 
-        return jax.tree.map(leaf, held, y, self.answer.x, *box)
+        return jax.tree.map(leaf, on_bound, y, self.answer.x, *box)
 
     def y(self, z: Tree) -> Tree:
         y = self.answer.x
@@ -85,7 +87,7 @@ class Frame:
 
     def multipliers(self, mu: jax.Array) -> jax.Array:
         at = self.answer
-        return at.multipliers + jnp.where(at.active, mu * (at.slope / at.scales), 0)
+        return at.multipliers + jnp.where(at.active, mu * (at.objective_scale / at.scales), 0)
 
     def gaps(self, c: jax.Array) -> jax.Array:
         at, (_, lower, upper) = self.answer, self.constraints
@@ -118,7 +120,7 @@ class Equations:
         if frame.geometry.prox is not None:
             force = tree.add_scaled(force, 1 / frame.stepsize, tree.sub(y, x))
             force = jax.jvp(frame.project, (y,), (tree.cast_like(force, y),))[1]
-        by_z = tree.cast_like(tree.scale(1 / at.slope, tree.multiply(at.sizes, force)), z)
+        by_z = tree.cast_like(tree.scale(1 / at.objective_scale, tree.multiply(at.sizes, force)), z)
         return by_z, jnp.where(at.active, -frame.gaps(c) / at.scales, mu)
 
 

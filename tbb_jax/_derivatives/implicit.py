@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from tbb_jax._derivatives.nan_tangents import void_unless
+from tbb_jax._derivatives.nan_tangents import nan_tangent_unless
 from tbb_jax._derivatives.optimality import Condition, Evidence, Problem, Solution
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree, inexact_leaves
@@ -85,7 +85,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
     d_x = condition.solve(d_grad, d_image)
     tangent = Solution(d_x, d_value, tree.add(d_grad, hessian(d_x)))
-    return solution, void_unless(trusted, tangent, tangents[1])
+    return solution, nan_tangent_unless(trusted, tangent, tangents[1])
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
@@ -124,8 +124,8 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
         cotangent,
         solution,
     )
-    void = functools.partial(void_unless, trusted)
-    cotangent, by_knobs = jax.linear_transpose(void, solution, knobs)(cotangent)
+    mask = functools.partial(nan_tangent_unless, trusted)
+    cotangent, by_knobs = jax.linear_transpose(mask, solution, knobs)(cotangent)
     function: Callable = condition.value
     pulled: Any = cotangent.value
     if hessian is not None:

@@ -9,7 +9,7 @@ from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 
 
-def void_unless(trusted: jax.Array, tangent: Tree, d_knobs: list) -> Tree:
+def nan_tangent_unless(trusted: jax.Array, tangent: Tree, d_knobs: list) -> Tree:
     """NaN in place of every derivative that is not trusted, by the start and the settings too.
 
     A zero cotangent stays zero, so that `jnp.where(result.success, ...)` masks a lane of a `vmap`.
@@ -17,7 +17,7 @@ def void_unless(trusted: jax.Array, tangent: Tree, d_knobs: list) -> Tree:
     """
     d_knobs = [d.real.sum() for d in d_knobs if not isinstance(d, SymbolicZero)]
 
-    def void(leaf: jax.Array) -> jax.Array:
+    def mask(leaf: jax.Array) -> jax.Array:
         for d_knob in d_knobs:
             leaf += jnp.where(trusted, 0, d_knob).astype(leaf.dtype)
         return lax.custom_linear_solve(
@@ -27,7 +27,7 @@ def void_unless(trusted: jax.Array, tangent: Tree, d_knobs: list) -> Tree:
             transpose_solve=lambda _, v: tree.nan_unless(trusted | (v == 0), v),
         )
 
-    return jax.tree.map(void, tangent)
+    return jax.tree.map(mask, tangent)
 
 
 @jax.custom_jvp
@@ -38,7 +38,7 @@ def without_derivative(values: Tree, inputs: list) -> Tree:
 
 def _without_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
     values, _ = primals
-    return values, void_unless(jnp.array(False), tree.zeros_like(values), tangents[1])
+    return values, nan_tangent_unless(jnp.array(False), tree.zeros_like(values), tangents[1])
 
 
 without_derivative.defjvp(_without_derivative_jvp, symbolic_zeros=True)

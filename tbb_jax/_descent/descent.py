@@ -1,6 +1,6 @@
 """Algorithm 2 of the paper, as one flat loop.
 
-Each trip evaluates one trial point, and then either moves there or shortens the step. With a nested
+Each iteration evaluates one trial point, and either moves there or shortens the step. With a nested
 search, every lane of a `vmap` would wait at every step for the lane that backtracks most.
 """
 
@@ -13,12 +13,12 @@ import jax.numpy as jnp
 
 from tbb_jax._descent import best, line_search
 from tbb_jax._descent.best import AnyBest, BestWithGradient
-from tbb_jax._descent.directions.base import Point, Trial, Verdict
+from tbb_jax._descent.directions.base import Point, StepOutcome, Trial
 from tbb_jax._descent.pair import Pair
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._descent.stopping import termination
-from tbb_jax._descent.stopping.probing import Findings, Probe
-from tbb_jax._descent.stopping.state import Position, Watch
+from tbb_jax._descent.stopping.probing import Probe, ProbeState
+from tbb_jax._descent.stopping.state import Position, TerminationState
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import History, Result, Status
@@ -38,11 +38,11 @@ class State(NamedTuple):
     num_evaluations: jax.Array
     status: jax.Array
     best: AnyBest
-    watch: Watch
+    watch: TerminationState
     history: History | None
 
 
-def start(method: Method, x0: Tree) -> State:
+def start(method: DescentSettings, x0: Tree) -> State:
     value, grad = method.evaluate(x0)
     point = method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
@@ -52,7 +52,7 @@ def start(method: Method, x0: Tree) -> State:
 
 
 def resume(
-    method: Method, old: State, point: Point, value: jax.Array, stepsize: jax.Array
+    method: DescentSettings, old: State, point: Point, value: jax.Array, stepsize: jax.Array
 ) -> State:
     """Go on from a point after f has changed. Only the counts and the history stay."""
     state = _state_at(method, point, value, stepsize, old.num_steps, old.num_evaluations)
@@ -60,7 +60,7 @@ def resume(
 
 
 def _state_at(
-    method: Method, point: Point, value: jax.Array, stepsize: jax.Array, *counts: jax.Array
+    method: DescentSettings, point: Point, value: jax.Array, stepsize: jax.Array, *counts: jax.Array
 ) -> State:
     value = method.geometry.penalised(value, point.x)
     values = jnp.full(method.memory, value)
@@ -81,13 +81,13 @@ def _state_at(
     )
 
 
-def run(method: Method, state: State, until: jax.Array | None = None) -> State:
+def run(method: DescentSettings, state: State, until: jax.Array | None = None) -> State:
     """Go on until the run has ended, or has taken `until` steps."""
-    step = functools.partial(trip, method)
+    step = functools.partial(iteration, method)
     return driver.iterate(step, state, method.budget.progress, until, reviewer(method, state))
 
 
-def reviewer(method: Method, like: State) -> Callable[[State], State] | None:
+def reviewer(method: DescentSettings, like: State) -> Callable[[State], State] | None:
     """What looks into a run that has paused, if these options let it pause."""
 
     def probed(state: State) -> State:
@@ -97,12 +97,12 @@ def reviewer(method: Method, like: State) -> Callable[[State], State] | None:
     return probed if _position(method, like).is_probed else None
 
 
-def trip(method: Method, state: State, active: jax.Array) -> State:
+def iteration(method: DescentSettings, state: State, active: jax.Array) -> State:
     x = trial_point(method, state)
     return proceed(method, state, x, *method.evaluate(x), active)
 
 
-def trial_point(method: Method, state: State) -> Tree:
+def trial_point(method: DescentSettings, state: State) -> Tree:
     x = method.geometry.trial(state.point, state.proposed, state.stepsize)
     if not method.geometry.has_metric:
         return x
@@ -111,11 +111,11 @@ def trial_point(method: Method, state: State) -> Tree:
 
 
 def proceed(
-    method: Method, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+    method: DescentSettings, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
 ) -> State:
     """The state after f was evaluated at the trial point."""
     trial = _judge(method, state, x, value, grad, active)
-    outcome = Verdict(trial.accepted, trial.rejected, state.proposed, state.stepsize)
+    outcome = StepOutcome(trial.accepted, trial.rejected, state.proposed, state.stepsize)
     point, pair, previous = method.geometry.advance(state.point, trial.move, outcome)
     num_steps = state.num_steps + trial.accepted.astype(jnp.int32)
     proposed, rule_state = _propose(method, state, trial, point, pair, previous, num_steps)
@@ -134,7 +134,7 @@ def proceed(
 
 
 def _judge(
-    method: Method, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+    method: DescentSettings, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
 ) -> Trial:
     """Lines 2 to 6: accept the trial point, or shorten the step."""
     geometry = method.geometry
@@ -145,7 +145,7 @@ def _judge(
     # By comparison, since a fused multiply-add can leave a rise between equal values.
     unchanged = (move.pair.yy == 0) & (value == state.recent_values[-1])
     # To pass against the greatest value is to pass against any. Ending on that reduction makes
-    # XLA store the verdict, where it would work it out again for everything that it selects.
+    # XLA store the outcome, where it would work it out again for everything that it selects.
     sufficient = method.search.accepts(value, state.recent_values, move.slope) | unchanged
     accepted = jnp.any(sufficient & active & finite & ~(shortened & unchanged))
     rejected = active & ~accepted
@@ -165,7 +165,7 @@ def _judge(
 
 
 def _propose(
-    method: Method,
+    method: DescentSettings,
     state: State,
     trial: Trial,
     point: Point,
@@ -184,7 +184,9 @@ def _propose(
     return jnp.where(trial.unchanged, longer, proposed), rule_state
 
 
-def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax.Array) -> State:
+def _observe(
+    method: DescentSettings, state: State, trial: Trial, pair: Pair, active: jax.Array
+) -> State:
     """What stands beside the algorithm: stopping, the best point and the history."""
     new, k = trial.move.point, state.num_steps
     watch, status = termination.after_trial(_position(method, state), state.watch, trial, pair)
@@ -197,22 +199,22 @@ def _observe(method: Method, state: State, trial: Trial, pair: Pair, active: jax
     return state._replace(status=status, best=least, watch=watch, history=record)
 
 
-def _position(method: Method, state: State) -> Position:
+def _position(method: DescentSettings, state: State) -> Position:
     at = state.point, state.recent_values, state.proposed, state.num_steps, state.num_evaluations
     return Position(method.geometry, method.budget, method.xtol, *at)
 
 
-def question(method: Method, state: State) -> Probe:
+def question(method: DescentSettings, state: State) -> Probe:
     return termination.question(_position(method, state), state.watch, state.status)
 
 
-def review(method: Method, state: State, probe: Probe, found: Findings) -> State:
-    """The state after the probes. They lengthen steps that lag, and lend hidden slopes."""
+def review(method: DescentSettings, state: State, probe: Probe, found: ProbeState) -> State:
+    """The state after the probes. They lengthen steps that lag, and find slopes behind bounds."""
     point, fresh = method.geometry.catch_up(state.point, state.proposed, probe.stepsizes(found))
-    if found.hidden is not None:
-        is_lent = tree.max_abs(found.hidden) > 0
-        lent = method.geometry.resumed(point, point.x, tree.add(point.grad, found.hidden))
-        point, fresh = tree.where(is_lent, lent, point), is_lent | fresh
+    if found.one_sided_grad is not None:
+        falls_inward = tree.max_abs(found.one_sided_grad) > 0
+        inward = method.geometry.resumed(point, point.x, tree.add(point.grad, found.one_sided_grad))
+        point, fresh = tree.where(falls_inward, inward, point), falls_inward | fresh
     state = state._replace(point=point, stepsize=jnp.where(fresh, state.proposed, state.stepsize))
     at = _position(method, state)
     watch, status = termination.after_probes(at, state.watch, state.status, found, fresh)
@@ -224,7 +226,7 @@ def review(method: Method, state: State, probe: Probe, found: Findings) -> State
     return state._replace(watch=watch, status=status, num_evaluations=count, history=record)
 
 
-def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
+def finish(method: DescentSettings, state: State) -> tuple[Result, jax.Array]:
     """The result, and the gradient norm at the start."""
     first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
     # In a set the tests have a norm of their own, and `grad_norm` is the shorter.

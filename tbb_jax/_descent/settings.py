@@ -13,7 +13,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._running.budget import Budget
 
 
-class Method(NamedTuple):
+class DescentSettings(NamedTuple):
     """All that stays the same during a run."""
 
     evaluate: Callable[[Tree], tuple[jax.Array, Tree]]

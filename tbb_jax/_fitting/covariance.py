@@ -1,4 +1,4 @@
-"""s²·(JᵀJ)⁻¹, from the triangle of J with its columns scaled."""
+"""s²·(JᵀJ)⁻¹, from the R factor of J with its columns scaled."""
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ def estimate(model: Model, x: jax.Array, absolute_sigma: bool) -> tuple[jax.Arra
     jacobian = jnp.where(fixed[:, None], 0, jacobian)
     observations = ((r != 0) | jnp.any(jacobian != 0, axis=0)).sum()
     columns, norms = qr.unit_columns(model.loss.weighted(r, jacobian, eps)[1])
-    triangle, _ = qr.triangle(columns, DEPENDENT * eps)
-    root, dependent = qr.inverse(triangle), (jnp.diagonal(triangle) == 0)[None]
+    r_factor, _ = qr.r_factor(columns, DEPENDENT * eps)
+    root, dependent = qr.inverse(r_factor), (jnp.diagonal(r_factor) == 0)[None]
 
     # The column of `root` for a dependent variable is a direction that the data cannot see.
     unknown = ~fixed & jnp.any(dependent & (abs(root) > eps**0.5), axis=1)

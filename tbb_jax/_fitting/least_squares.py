@@ -28,7 +28,7 @@ from tbb_jax._running import driver, running
 from tbb_jax._running.budget import Budget, budget
 from tbb_jax._sets import Box
 
-_JACOBIANS = 32  # A trip passes over about so many arrays of the Jacobian's size.
+_JACOBIANS = 32  # An iteration passes over about so many arrays of the Jacobian's size.
 
 
 def least_squares(
@@ -106,7 +106,7 @@ def _fit(
     box = None if box is None else Box(*map(tree.flat, boxes.fitted(box, x)))
     model, eps = Model(flat, loss, box), tree.eps((x, jax.eval_shape(evaluate, x0)[0]))
 
-    loop = functools.partial(_run, marquardt.Method(model, limits, eps), x0)
+    loop = functools.partial(_run, marquardt.FitSettings(model, limits, eps), x0)
     jacobian_bytes = x0.size * x0.dtype.itemsize * jax.eval_shape(flat, x0).size
     result, *factors = running.run(loop, limits, _JACOBIANS * jacobian_bytes)
     # A derivative of these would be one of the Gauss–Newton model, so it is NaN.
@@ -120,11 +120,11 @@ def _fit(
     return Fit(**fields, residuals=residuals, covariance=matrix, standard_errors=errors)
 
 
-def _run(method: marquardt.Method, x0: jax.Array) -> tuple[Result, jax.Array, jax.Array]:
-    """The result, and the triangle and the column norms of its Jacobian."""
-    trip = functools.partial(marquardt.trip, method)
-    state = driver.iterate(trip, marquardt.start(method, x0), method.budget.progress)
-    return marquardt.finish(state), state.point.triangle, state.point.norms
+def _run(method: marquardt.FitSettings, x0: jax.Array) -> tuple[Result, jax.Array, jax.Array]:
+    """The result, and the R factor and the column norms of its Jacobian."""
+    iteration = functools.partial(marquardt.iteration, method)
+    state = driver.iterate(iteration, marquardt.start(method, x0), method.budget.progress)
+    return marquardt.finish(state), state.point.r_factor, state.point.norms
 
 
 def _differentiable(result: Result, cost: Whitened, x0: jax.Array) -> Result:

@@ -26,7 +26,7 @@ class Linear(NamedTuple):
     cosines: jax.Array  # Of r with each column.
     free: jax.Array  # Whether a variable acts on r, and no bound holds it.
     columns: jax.Array  # Those of free variables, times the weights once more.
-    triangle: jax.Array  # R, where J = Q·R.
+    r_factor: jax.Array  # R, where J = Q·R.
     projection: jax.Array  # Qᵀr
     offset: jax.Array  # Its norm: the share of r that J could remove.
     ignored: jax.Array  # The cosine of r with what is left of each dependent column.
@@ -52,7 +52,7 @@ class Linear(NamedTuple):
 
     def fall(self, u: jax.Array) -> jax.Array:
         """What the model predicts for a step."""
-        image = times(self.triangle, u)
+        image = times(self.r_factor, u)
         return -(image * (2 * self.projection + image)).sum()
 
 
@@ -62,9 +62,9 @@ def at(model: Model, x: jax.Array, eps: float) -> Linear:
     r, jacobian, weights = model.loss.weighted(plain, jacobian, _LEAST_CURVATURE)
     both, lengths = qr.unit_columns(jnp.concatenate([jacobian, r[None]]))
     norms, size, cosines = lengths[:-1], lengths[-1], times(both[:-1], both[-1])
-    free = (norms > 0) & ~model.held(x, cosines)
+    free = (norms > 0) & ~model.active(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
-    factor, left_out = qr.triangle(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
+    factor, left_out = qr.r_factor(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
     reach = abs(x) * norms / tree.unit_of(size)
     return Linear(
         x=x,
@@ -74,7 +74,7 @@ def at(model: Model, x: jax.Array, eps: float) -> Linear:
         cosines=cosines,
         free=free,
         columns=both[:-1] * weights[None],
-        triangle=factor[:-1, :-1],
+        r_factor=factor[:-1, :-1],
         projection=factor[:-1, -1],
         offset=jnp.sqrt((factor[:-1, -1] ** 2).sum()),
         ignored=left_out[:-1, -1],

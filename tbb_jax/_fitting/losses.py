@@ -41,8 +41,8 @@ class Loss:
         if self.name == "linear":
             return r, jacobian, jnp.ones_like(r)
         z = self._z(r)
-        slope, bend = jax.jvp(jax.grad(lambda z: RHO[self.name](z).sum()), (z,), (z,))
-        weights = jnp.sqrt(jnp.maximum(slope + 2 * bend, least * slope))
+        slope, curvature = jax.jvp(jax.grad(lambda z: RHO[self.name](z).sum()), (z,), (z,))
+        weights = jnp.sqrt(jnp.maximum(slope + 2 * curvature, least * slope))
         return r * slope / jnp.where(weights > 0, weights, 1), jacobian * weights[None], weights
 
     def _z(self, r: jax.Array) -> jax.Array:

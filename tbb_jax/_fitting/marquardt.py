@@ -1,6 +1,6 @@
 """Levenberg–Marquardt with geodesic acceleration (Transtrum and Sethna 2012), as one flat loop.
 
-With the damping λ, and D the lengths that the columns of J have lately had, a trip tries
+With the damping λ, and D the lengths that the columns of J have lately had, an iteration tries
 
     x + v + a/2,   v = −M⁻¹Jᵀr,   a = −M⁻¹Jᵀr″,   M = JᵀJ + λD²,
 
@@ -27,7 +27,7 @@ _MOST_SCALE = 1e10  # D over the length of a column, so that λD² stays in rang
 _RECORD = 0.9  # An offset is progress if it is this share of the least so far.
 
 
-class Method(NamedTuple):
+class FitSettings(NamedTuple):
     """All that stays the same during a run."""
 
     model: Model
@@ -48,7 +48,7 @@ class State(NamedTuple):
     history: History | None
 
 
-def start(method: Method, x0: jax.Array) -> State:
+def start(method: FitSettings, x0: jax.Array) -> State:
     point, zero = linear.at(method.model, method.model.enter(x0), method.eps), jnp.int32(0)
     damping, growth = (jnp.full_like(point.size, v) for v in (_FIRST_DAMPING, 2))
     entry = History(point.value, point.grad_norm, 1 / damping, zero + 1)
@@ -59,7 +59,7 @@ def start(method: Method, x0: jax.Array) -> State:
     )
 
 
-def trip(method: Method, state: State, active: jax.Array) -> State:
+def iteration(method: FitSettings, state: State, active: jax.Array) -> State:
     old = state.point
     x, predicted, is_sound = _trial(method.model, old, state.scales, state.damping)
     new = linear.at(method.model, x, method.eps)
@@ -99,16 +99,18 @@ def _trial(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The x to try, the fall that the model predicts, and whether the path bends mildly enough."""
     d = jnp.where(point.free, jnp.minimum(scales / tree.unit_of(point.norms), _MOST_SCALE), 1)
-    root = qr.damped_root(point.triangle, jnp.sqrt(damping) * d)
+    root = qr.damped_root(point.r_factor, jnp.sqrt(damping) * d)
 
     def solve(slopes: jax.Array) -> jax.Array:
         return -times(root, times(root.T, slopes))
 
-    v = model.enter(point.x + point.units * solve(times(point.triangle.T, point.projection)))
+    v = model.enter(point.x + point.units * solve(times(point.r_factor.T, point.projection)))
     v -= point.x
     a = jnp.zeros_like(v)
     if not model.is_reverse_only:
-        a = tree.finite_or_zero(solve(times(point.columns, model.bend(point.x, v) / point.size)))
+        a = tree.finite_or_zero(
+            solve(times(point.columns, model.second_derivative(point.x, v) / point.size))
+        )
     u = v / point.units
     is_sound = ((d * a) ** 2).sum() <= ((d * u) ** 2).sum()
     x = model.enter(point.x + v + jnp.where(is_sound, point.units * a / 2, 0))

@@ -24,8 +24,8 @@ class Model:
     def enter(self, x: jax.Array) -> jax.Array:
         return x if self.box is None else self.box.project(x)
 
-    def held(self, x: jax.Array, grad: jax.Array) -> jax.Array:
-        return jnp.zeros_like(x, bool) if self.box is None else self.box.held(x, grad)
+    def active(self, x: jax.Array, grad: jax.Array) -> jax.Array:
+        return jnp.zeros_like(x, bool) if self.box is None else self.box.active(x, grad)
 
     def linearised(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """r, and the Jacobian with a row for each variable."""
@@ -35,7 +35,7 @@ class Model:
         r, push = jax.linearize(self.residuals, x)
         return r, jax.vmap(fusion.stored(push))(_basis(x))
 
-    def bend(self, x: jax.Array, v: jax.Array) -> jax.Array:
+    def second_derivative(self, x: jax.Array, v: jax.Array) -> jax.Array:
         """r″ along v, which needs forward mode."""
         return _along(lambda x: _along(self.residuals, x)(v)[1], x)(v)[1]
 

@@ -1,4 +1,4 @@
-"""The triangle R of a QR factorisation. Matrices are held with each column as a row.
+"""The R factor of a QR factorisation. Matrices are held with each column as a row.
 
 Normal equations would square the condition number, which float32 cannot afford.
 """
@@ -24,7 +24,7 @@ def times(rows: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.matmul(rows, vector, precision="highest")
 
 
-def triangle(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, jax.Array]:
+def r_factor(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, jax.Array]:
     """R, with a row of zeros for each column that lies within `least_pivot` of those before it.
 
     The second matrix holds the rows that were left out.

@@ -11,7 +11,7 @@ from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.tree import Tree
 
-MOST_ENTRIES = 10**8  # Of the Jacobian and its triangle together.
+MOST_ENTRIES = 10**8  # Of the Jacobian and its R factor together.
 
 
 def trace(function: Callable[[Tree], Any], x: Tree, has_aux: bool) -> tracing.Hoisted:

@@ -37,7 +37,7 @@ def status(point: Linear, idle: jax.Array, num_steps: jax.Array, budget: Budget)
 def _keeps_its_digits(point: Linear, eps: float) -> jax.Array:
     """Whether what is left of r is nothing beside the model J·x. Terms that cancel hide noise."""
     variables, observations = point.columns.shape
-    model = times(point.triangle, point.x / point.units)
+    model = times(point.r_factor, point.x / point.units)
     return (observations <= variables) | (point.offset**2 <= eps * (model**2).sum())
 
 
@@ -54,8 +54,8 @@ def _is_resolved(point: Linear, eps: float) -> jax.Array:
 
     It is believed if the others are far from that, and what is left of it explains nothing of r.
     """
-    dependent = jnp.diagonal(point.triangle) == 0
-    condition = abs(jnp.where(dependent[None], 0, qr.inverse(point.triangle))).max()
+    dependent = jnp.diagonal(point.r_factor) == 0
+    condition = abs(jnp.where(dependent[None], 0, qr.inverse(point.r_factor))).max()
     freedom = (jnp.any(point.columns != 0, axis=0).sum() - point.free.sum()).astype(point.x.dtype)
     is_chance = (point.ignored**2).max() * (_CHANCE + jnp.maximum(freedom, 0)) <= _CHANCE
     is_believed = is_chance & (condition <= eps ** (-1 / 3))

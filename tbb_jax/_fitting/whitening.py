@@ -20,22 +20,22 @@ class Whitened:
     answer: jax.Array
     basis: jax.Array  # P
     idle: jax.Array  # The entries of z that move nothing.
-    held: jax.Array
+    active: jax.Array
 
     @classmethod
     def around(
-        cls, model: Model, x: jax.Array, grad: jax.Array, triangle: jax.Array, norms: jax.Array
+        cls, model: Model, x: jax.Array, grad: jax.Array, r_factor: jax.Array, norms: jax.Array
     ) -> "Whitened":
-        idle = jnp.diagonal(triangle) == 0
-        basis = jnp.where(idle[None], 0, qr.inverse(triangle)) / tree.unit_of(norms)[:, None]
-        held = jax.lax.stop_gradient(model.held(x, grad))
-        return cls(model, x, basis, idle, held)
+        idle = jnp.diagonal(r_factor) == 0
+        basis = jnp.where(idle[None], 0, qr.inverse(r_factor)) / tree.unit_of(norms)[:, None]
+        active = jax.lax.stop_gradient(model.active(x, grad))
+        return cls(model, x, basis, idle, active)
 
     def x(self, z: jax.Array) -> jax.Array:
         x = self.answer + qr.times(self.basis, z)
         if (box := self.model.box) is None:
             return x
-        return jnp.where(self.held, jnp.where(self.answer <= box.lower, box.lower, box.upper), x)
+        return jnp.where(self.active, jnp.where(self.answer <= box.lower, box.lower, box.upper), x)
 
     def __call__(self, z: jax.Array) -> jax.Array:
         cost = self.model.loss.cost(self.model.residuals(self.x(z)))

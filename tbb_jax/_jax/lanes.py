@@ -1,7 +1,7 @@
 """Conditions over the lanes of an enclosing `vmap`, which cost nothing outside one.
 
 Under `vmap`, a `cond` with a predicate per lane runs both branches, and a `while_loop` selects its
-whole carry on every trip. One predicate for all lanes avoids both.
+whole carry on every iteration. One predicate for all lanes avoids both.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""From checked options to a `Method`, while tracing. Here the user's tree becomes the solver's."""
+"""From checked options to `DescentSettings`. Here the user's tree becomes the solver's."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from tbb_jax._derivatives.optimality import Problem
 from tbb_jax._descent.directions import bfgs
 from tbb_jax._descent.directions.base import Geometry
-from tbb_jax._descent.directions.dense_broyden import Dense
+from tbb_jax._descent.directions.dense_broyden import DenseBroyden
 from tbb_jax._descent.directions.euclidean import Euclidean
 from tbb_jax._descent.directions.faces import Face, Kinks
-from tbb_jax._descent.directions.limited_memory import Corrected
+from tbb_jax._descent.directions.limited_memory import LimitedMemory
 from tbb_jax._descent.directions.preconditioned import Preconditioned
 from tbb_jax._descent.directions.projected import Projected
 from tbb_jax._descent.directions.proximal import Proximal
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._inputs import bounds, matrices, objective, vectors
 from tbb_jax._inputs.joining import Layout
 from tbb_jax._inputs.objective import Objective, Part
@@ -32,7 +32,7 @@ _SPARE_VECTOR = 2**12  # Up to so many variables, one more vector in the loop do
 class Traced(NamedTuple):
     x: Tree  # The variables, in floats and joined.
     layout: Layout
-    method: Method
+    method: DescentSettings
     objective: Objective
 
     @property
@@ -74,7 +74,7 @@ def trace(
     evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
     is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
     keeps = is_small and not (options.is_stored or options.is_exact(x))
-    method = Method(
+    method = DescentSettings(
         evaluate, geometry, control, options.search, options.memory, limits, xtol, keeps
     )
     return Traced(x, layout, method, traced)
@@ -122,9 +122,9 @@ def _geometry(
         assert isinstance(penalty, ElasticNet)
         kinks = Kinks(_term(penalty, x, layout), *penalty.weights(x))
     if pairs == "all":
-        return Dense(Face(box, kinks))
+        return DenseBroyden(Face(box, kinks))
     if pairs:
-        return Corrected(Face(box, kinks), apply, int(pairs))
+        return LimitedMemory(Face(box, kinks), apply, int(pairs))
     if given.projection is not None:
         return Projected(Convex(layout.hoist_map("projection", given.projection, x)))
     if box is not None:

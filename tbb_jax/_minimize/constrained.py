@@ -52,7 +52,7 @@ def _solve(
 
     def loop() -> tuple[Result, saddle.Answer, jax.Array]:
         state = rounds.solve(method, constraints, method.geometry.enter(x), first)
-        violation = constraints.violation(state.survey.c)
+        violation = constraints.violation(state.estimates.c)
         return rounds.finish(method, state), saddle.Answer.of(state, constraints), violation
 
     result, answer, violation = running.run(loop, method.budget)

@@ -10,7 +10,7 @@ import jax
 
 from tbb_jax._derivatives.nan_tangents import without_derivative
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._descent.stopping.state import Audit
 from tbb_jax._inputs import vectors
 from tbb_jax._inputs.joining import Layout
@@ -159,10 +159,10 @@ def _unwrap(carried: Tree) -> Tree:
 def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
     x, layout, method, _ = building.trace(settings, box, x, *theirs)
     state = running.run(functools.partial(_start, method, layout, x), method.budget)
-    return _voided(state, (x, method))
+    return _with_nan_tangents(state, (x, method))
 
 
-def _start(method: Method, layout: Layout, x: Tree) -> descent.State:
+def _start(method: DescentSettings, layout: Layout, x: Tree) -> descent.State:
     state = descent.start(method, method.geometry.enter(x))
     audit = Audit.blank(state.stepsize.dtype) if method.budget.lenient else None
     return tracing.vary_like(_as_stored(state, layout, audit), state)
@@ -174,7 +174,7 @@ def _advance(
     x, layout, method, _ = traced = building.trace(settings, box, stored.point.x, *theirs)
     state, until = _as_running(stored, traced), stored.num_steps + 1 if one_step else None
     new = running.run(lambda: descent.run(method, state, until), method.budget)
-    return _voided(_as_stored(new, layout, stored.watch.audit), (x, method))
+    return _with_nan_tangents(_as_stored(new, layout, stored.watch.audit), (x, method))
 
 
 _step, _run = functools.partial(_advance, True), functools.partial(_advance, False)
@@ -203,7 +203,7 @@ def _as_running(stored: descent.State, traced: building.Traced) -> descent.State
     return stored._replace(point=point, best=best, watch=stored.watch._replace(audit=None))
 
 
-def _voided(state: descent.State, inputs: Any) -> descent.State:
+def _with_nan_tangents(state: descent.State, inputs: Any) -> descent.State:
     visible = state.point.x, state.point.grad, state.point.grad_norm, state.recent_values
     x, grad, norm, values = without_derivative(visible, inexact_leaves(inputs))
     point = state.point._replace(x=x, grad=grad, grad_norm=norm)

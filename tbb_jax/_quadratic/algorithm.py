@@ -26,7 +26,7 @@ _NOISE_MARGIN = 2.0
 _STALLED_MARGIN = 32.0
 
 
-class Method(NamedTuple):
+class QuadraticSettings(NamedTuple):
     """All that stays the same during a run."""
 
     product: Callable[[Tree], Tree]
@@ -64,7 +64,7 @@ def value_at(x: Tree, grad: Tree, b: Tree) -> jax.Array:
     return tree.dot(x, tree.sub(grad, b)) / 2
 
 
-def start(method: Method, x0: Tree) -> State:
+def start(method: QuadraticSettings, x0: Tree) -> State:
     _, b, geometry, control, budget = method
     point, zero = geometry.point(x0, method.gradient(x0)), jnp.int32(0)
     if isinstance(control.initial_stepsize, str) and control.initial_stepsize == "cauchy":
@@ -97,7 +97,7 @@ def start(method: Method, x0: Tree) -> State:
     )
 
 
-def trip(method: Method, state: State, active: jax.Array) -> State:
+def iteration(method: QuadraticSettings, state: State, active: jax.Array) -> State:
     _, b, geometry, control, budget = method
     old, stepsize = state.point, jnp.where(active, state.stepsize, 0)
     x = geometry.trial(old, stepsize, stepsize)
@@ -121,7 +121,7 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
         state = _measure_noise(method, state)
 
     proposed, rule_state = control.next(pair, k, geometry.length(new), stepsize, state.rule_state)
-    state = _audit(method, state._replace(stepsize=proposed), old, stepsize, uphill=pair.sy <= 0)
+    state = _diagnose(method, state._replace(stepsize=proposed), old, stepsize, uphill=pair.sy <= 0)
     entry = History(value_at(x, new.grad, b), new.grad_norm, state.stepsize, state.num_evaluations)
     return state._replace(
         rule_state=rule_state,
@@ -130,7 +130,7 @@ def trip(method: Method, state: State, active: jax.Array) -> State:
     )
 
 
-def _cauchy(method: Method, point: Point) -> tuple[jax.Array, Tree]:
+def _cauchy(method: QuadraticSettings, point: Point) -> tuple[jax.Array, Tree]:
     """g·d / d·Ad, which is −1 if d·Ad is not positive, and the A·d/‖d‖ that it cost."""
     direction, length = method.geometry.direction(point)
     d = tree.cast_like(tree.scale(1 / tree.unit_of(length), direction), direction)
@@ -139,8 +139,8 @@ def _cauchy(method: Method, point: Point) -> tuple[jax.Array, Tree]:
     return jnp.where(curvature <= 0, -1, gd / jnp.where(curvature <= 0, 1, curvature)), image
 
 
-def _audit(
-    method: Method, state: State, old: Point, stepsize: jax.Array, uphill: jax.Array
+def _diagnose(
+    method: QuadraticSettings, state: State, old: Point, stepsize: jax.Array, uphill: jax.Array
 ) -> State:
     """s·y ≤ 0 comes from an indefinite matrix or from rounding, and a long wait for a record from
     bad conditioning or from rounding. Only a real product tells which."""
@@ -149,7 +149,7 @@ def _audit(
     # Rounding can explain a standstill only below this, for condition numbers up to about 1e7.
     ceiling = 1e7 * tree.eps(method.b) * state.scale
     probe = overdue & (best.grad_norm <= ceiling) & (k % 16 == 0)
-    audited = (state.status == RUNNING) & (uphill | probe)
+    suspect = (state.status == RUNNING) & (uphill | probe)
 
     def examine() -> tuple[jax.Array, jax.Array]:
         exact, image = _cauchy(method, old)
@@ -157,29 +157,29 @@ def _audit(
         error = tree.sub(tree.sub(state.point.grad, old.grad), true_y)
         return exact, tree.norm(error) > tree.norm(true_y) / 4
 
-    exact, noisy = lax.cond(over_lanes(audited), examine, lambda: (stepsize, audited))
+    exact, noisy = lax.cond(over_lanes(suspect), examine, lambda: (stepsize, suspect))
     return state._replace(
-        stepsize=jnp.where(audited & uphill, exact, state.stepsize),
-        num_evaluations=state.num_evaluations + audited.astype(jnp.int32),
+        stepsize=jnp.where(suspect & uphill, exact, state.stepsize),
+        num_evaluations=state.num_evaluations + suspect.astype(jnp.int32),
         status=first_status(
-            (audited & (exact < 0), Status.NOT_POSITIVE_DEFINITE),
-            (audited & overdue & noisy, Status.STALLED),
+            (suspect & (exact < 0), Status.NOT_POSITIVE_DEFINITE),
+            (suspect & overdue & noisy, Status.STALLED),
             status=state.status,
         ),
     )
 
 
-def _measure_noise(method: Method, state: State) -> State:
+def _measure_noise(method: QuadraticSettings, state: State) -> State:
     """Raise the threshold to what rounding allows, for one product whenever the steps double."""
     k = state.num_steps
     due = (state.status == RUNNING) & (k >= 32) & (k & (k - 1) == 0)
 
     def measure() -> jax.Array:
-        def shake(x: jax.Array, grad: jax.Array) -> jax.Array:
+        def perturb(x: jax.Array, grad: jax.Array) -> jax.Array:
             return jnp.abs(x).astype(x.dtype) * jnp.sign(grad)
 
-        shaken = jax.tree.map(shake, state.best.x, state.point.grad)
-        return tree.eps(method.b) * tree.norm(method.product(shaken))
+        perturbed = jax.tree.map(perturb, state.best.x, state.point.grad)
+        return tree.eps(method.b) * tree.norm(method.product(perturbed))
 
     noise = jnp.where(due, lax.cond(over_lanes(due), measure, lambda: state.noise), state.noise)
     return state._replace(
@@ -189,7 +189,7 @@ def _measure_noise(method: Method, state: State) -> State:
     )
 
 
-def _allowed(method: Method, state: State, margin: float) -> jax.Array:
+def _allowed(method: QuadraticSettings, state: State, margin: float) -> jax.Array:
     # On a singular system x grows, and the noise with it. So a third of the digits must be right.
     most = tree.eps(method.b) ** (1 / 3) * tree.norm(method.b)
     return jnp.maximum(
@@ -197,7 +197,7 @@ def _allowed(method: Method, state: State, margin: float) -> jax.Array:
     )
 
 
-def finish(method: Method, state: State) -> tuple[Result, jax.Array]:
+def finish(method: QuadraticSettings, state: State) -> tuple[Result, jax.Array]:
     """The result, and the scale of the gradient."""
     lenient = method.budget.lenient
     threshold = _allowed(method, state, _STALLED_MARGIN) if lenient else state.threshold

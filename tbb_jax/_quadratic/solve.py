@@ -135,11 +135,11 @@ def _solve_quadratic(
     if axes != tracing.varying_axes(b):
         product, geometry = build(b := tracing.vary(b, axes))
     x0 = tracing.vary(x0, axes)
-    method = algorithm.Method(product, b, geometry, control, limits)
+    method = algorithm.QuadraticSettings(product, b, geometry, control, limits)
 
     def loop() -> tuple[Result, jax.Array]:
-        trip = functools.partial(algorithm.trip, method)
-        state = driver.iterate(trip, algorithm.start(method, x0), limits.progress)
+        iteration = functools.partial(algorithm.iteration, method)
+        state = driver.iterate(iteration, algorithm.start(method, x0), limits.progress)
         return algorithm.finish(method, state)
 
     evaluate = Partial(_evaluate, product, b)

@@ -13,19 +13,19 @@ from tbb_jax._running import progress_bar
 State = TypeVar("State", bound=Any)
 
 
-class Trip(Protocol[State]):
+class Iteration(Protocol[State]):
     def __call__(self, state: State, active: jax.Array, /) -> State:
         """One evaluation's worth of an algorithm. Lanes that are not active stay as they are."""
 
 
 def iterate(
-    trip: Trip[State],
+    iteration: Iteration[State],
     state: State,
     progress: bool,
     until: jax.Array | None = None,
     review: Callable[[State], State] | None = None,
 ) -> State:
-    """Repeat `trip` until every lane has ended, or has taken `until` steps.
+    """Repeat `iteration` until every lane has ended, or has taken `until` steps.
 
     Once all lanes are at rest, `review` may send some on again.
     """
@@ -35,7 +35,7 @@ def iterate(
         return running if until is None else running & (state.num_steps < until)
 
     def body(state: State) -> State:
-        state = trip(state, in_lanes(active(state)))
+        state = iteration(state, in_lanes(active(state)))
         if progress:
             progress_bar.report(state.num_steps, state.num_evaluations, state.point.grad_norm)
         return state
@@ -43,14 +43,14 @@ def iterate(
     def go_on(state: State) -> jax.Array:
         return over_lanes(active(state))
 
-    def trips(state: State) -> State:
+    def iterations(state: State) -> State:
         return packing.while_loop(go_on, body, state)
 
     state = tracing.vary_like(state, state)
     if review is None:
-        state = trips(state)
+        state = iterations(state)
     else:
-        state = packing.while_loop(go_on, lambda state: review(trips(state)), state)
+        state = packing.while_loop(go_on, lambda state: review(iterations(state)), state)
     if progress:
         progress_bar.close(state.num_steps, state.point.grad_norm, state.status == RUNNING)
     return state

@@ -14,7 +14,7 @@ from tbb_jax._constraints import estimates, inner, rounds, scaling
 from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._result import RUNNING
 from tbb_jax._scipy import compiled, stepper
 
@@ -30,7 +30,7 @@ class Told(NamedTuple):
     lower: Any
     upper: Any
 
-    def problem(self, method: Method) -> tuple[Method, Constraints]:
+    def problem(self, method: DescentSettings) -> tuple[DescentSettings, Constraints]:
         def values(x: jax.Array) -> jax.Array:
             return self.c + jnp.nan_to_num(self.jacobian) @ (x - self.x)
 
@@ -63,7 +63,7 @@ def solve(
         return Answer(at, value, multipliers, int(run.num_steps), status)
 
     while int(outer.status) == RUNNING:
-        run, x = call(_begin, None, x0, outer, at := tell(outer.survey.x))
+        run, x = call(_begin, None, x0, outer, at := tell(outer.estimates.x))
         while (status := int(run.status)) <= RUNNING:
             if status == RUNNING:
                 run, x = call(_proceed, None, x0, outer, run, trial := tell(x))
@@ -79,47 +79,55 @@ def solve(
     return answer(int(outer.status), outer.descent)
 
 
-def _round(method: Method, outer: rounds.State, at: Told) -> Round:
+def _round(method: DescentSettings, outer: rounds.State, at: Told) -> Round:
     return rounds.round_of(*at.problem(method), outer)
 
 
-def _towards_limits(method: Method, _: None, x: jax.Array, at: Told) -> jax.Array:
+def _towards_limits(method: DescentSettings, _: None, x: jax.Array, at: Told) -> jax.Array:
     return scaling.towards_limits(*at.problem(method), estimates.at(*at.problem(method), at.x))
 
 
-def _start(method: Method, _: None, x: jax.Array, at: Told, nearer: Told, first: Any) -> Any:
+def _start(
+    method: DescentSettings, _: None, x: jax.Array, at: Told, nearer: Told, first: Any
+) -> Any:
     problem = at.problem(method)
     return rounds.start(*problem, estimates.at(*problem, at.x), (nearer.x, nearer.grad), first)
 
 
-def _begin(method: Method, _: None, x: jax.Array, outer: rounds.State, at: Told) -> tuple:
+def _begin(method: DescentSettings, _: None, x: jax.Array, outer: rounds.State, at: Told) -> tuple:
     run = _round(method, outer, at).begin(outer.descent, outer.remember, jnp.array(True))
     return run, descent.trial_point(method, run)
 
 
-def _proceed(method: Method, _: None, x: jax.Array, outer: Any, run: Any, at: Told) -> tuple:
+def _proceed(
+    method: DescentSettings, _: None, x: jax.Array, outer: Any, run: Any, at: Told
+) -> tuple:
     run = _round(method, outer, at).proceed(run, at.x, jnp.array(True))
     return run, descent.trial_point(method, run)
 
 
-def _probe(method: Method, _: None, x: Any, outer: Any, run: Any, found: Any, at: Told) -> tuple:
+def _probe(
+    method: DescentSettings, _: None, x: Any, outer: Any, run: Any, found: Any, at: Told
+) -> tuple:
     probe, grad = descent.question(method, run), _round(method, outer, at).evaluate(at.x)[1]
     found = probe.start() if found is None else probe.learn(found, at.x, grad)
     return found, probe.point(found), found.is_open
 
 
-def _review(method: Method, _: None, x: jax.Array, run: descent.State, found: Any) -> tuple:
+def _review(
+    method: DescentSettings, _: None, x: jax.Array, run: descent.State, found: Any
+) -> tuple:
     run = descent.review(method, run, descent.question(method, run), found)
     return run, descent.trial_point(method, run)
 
 
-def _last_point(method: Method, _: None, x: jax.Array, run: descent.State) -> jax.Array:
+def _last_point(method: DescentSettings, _: None, x: jax.Array, run: descent.State) -> jax.Array:
     return inner.last_point(run)
 
 
-def _update(method: Method, _: None, x: jax.Array, outer: Any, run: Any, at: Told) -> Any:
+def _update(method: DescentSettings, _: None, x: jax.Array, outer: Any, run: Any, at: Told) -> Any:
     return rounds.update(_round(method, outer, at), outer, run)
 
 
-def _value(method: Method, _: None, x: jax.Array, at: Told) -> jax.Array:
+def _value(method: DescentSettings, _: None, x: jax.Array, at: Told) -> jax.Array:
     return method.geometry.penalised(at.value, at.x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import Method
+from tbb_jax._descent.settings import DescentSettings
 from tbb_jax._result import RUNNING
 from tbb_jax._scipy import compiled
 from tbb_jax._sets import gradient_mapping
@@ -46,31 +46,35 @@ def steps(
         state, x, scalars = call(_review, state, x, found)
 
 
-def enter(method: Method, _: None, x: jax.Array) -> jax.Array:
+def enter(method: DescentSettings, _: None, x: jax.Array) -> jax.Array:
     return method.geometry.enter(x)
 
 
-def _start(method: Method, _: None, x: jax.Array, value: Any, grad: jax.Array) -> tuple:
+def _start(method: DescentSettings, _: None, x: jax.Array, value: Any, grad: jax.Array) -> tuple:
     told = method._replace(evaluate=lambda _: (jnp.asarray(value, x.dtype), grad))
     return _ahead(method, descent.start(told, x))
 
 
-def _proceed(method: Method, state: descent.State, x: jax.Array, value: Any, grad: Any) -> tuple:
+def _proceed(
+    method: DescentSettings, state: descent.State, x: jax.Array, value: Any, grad: Any
+) -> tuple:
     value = jnp.asarray(value, x.dtype)
     return _ahead(method, descent.proceed(method, state, x, value, grad, jnp.array(True)))
 
 
-def _probe(method: Method, _: None, x: jax.Array, state: Any, found: Any, grad: Any) -> tuple:
+def _probe(
+    method: DescentSettings, _: None, x: jax.Array, state: Any, found: Any, grad: Any
+) -> tuple:
     probe = descent.question(method, state)
     found = probe.start() if found is None else probe.learn(found, x, grad)
     return found, probe.point(found), found.is_open
 
 
-def _review(method: Method, state: descent.State, _: jax.Array, found: Any) -> tuple:
+def _review(method: DescentSettings, state: descent.State, _: jax.Array, found: Any) -> tuple:
     return _ahead(method, descent.review(method, state, descent.question(method, state), found))
 
 
-def _ahead(method: Method, state: descent.State) -> tuple:
+def _ahead(method: DescentSettings, state: descent.State) -> tuple:
     """The state, its next trial point, and the numbers of a `Report` in one array."""
     x, grad, *_ = state.point
     prox, one = method.geometry.prox, jnp.ones((), x.dtype)

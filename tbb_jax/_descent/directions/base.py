@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     shorter: jax.Array  # The next stepsize, unless the trial was accepted.
 
 
-class Verdict(NamedTuple):
+class StepOutcome(NamedTuple):
     """What became of a trial. In a lane that is at rest, it is neither accepted nor rejected."""
 
     accepted: jax.Array
@@ -86,7 +86,9 @@ class Geometry(abc.ABC):
     ) -> jax.Array:
         return search.shorten(stepsize)
 
-    def advance(self, old: Point, move: Move, outcome: Verdict) -> tuple[Point, Pair, jax.Array]:
+    def advance(
+        self, old: Point, move: Move, outcome: StepOutcome
+    ) -> tuple[Point, Pair, jax.Array]:
         """The point after a trial, the pair for the rule, and the previous stepsize."""
         return tree.where(outcome.accepted, move.point, old), move.pair, outcome.stepsize
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._descent.directions import broyden
-from tbb_jax._descent.directions.base import Move, Point, Verdict, length_of
+from tbb_jax._descent.directions.base import Move, Point, StepOutcome, length_of
 from tbb_jax._descent.directions.faces import Face
 from tbb_jax._descent.directions.quasi_newton import Cache, QuasiNewton, has_failed
 from tbb_jax._descent.pair import Pair
@@ -14,7 +14,7 @@ from tbb_jax._jax.tree import Tree, flat
 
 
 @pytree
-class Dense(QuasiNewton):
+class DenseBroyden(QuasiNewton):
     face: Face
 
     def point(self, x: Tree, grad: Tree) -> Point:
@@ -44,7 +44,9 @@ class Dense(QuasiNewton):
         pair = Pair(sums[1], sy, yy, ratio=s_unit / unit, size=s_unit * unit)
         return self.measured(old, s_unit, x, grad, sums, pair, (flat(s), flat(y)))
 
-    def advance(self, old: Point, move: Move, outcome: Verdict) -> tuple[Point, Pair, jax.Array]:
+    def advance(
+        self, old: Point, move: Move, outcome: StepOutcome
+    ) -> tuple[Point, Pair, jax.Array]:
         (s, y), point = move.notes, tree.where(outcome.accepted, move.point, old)
         gradients = self._gradient(old), self._gradient(point)
         # A rejected trial may hold anything, and must not reach the matrix.

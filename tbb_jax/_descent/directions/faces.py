@@ -33,7 +33,7 @@ class Face:
         return self.box is None and self.kinks is None
 
     def gradient(self, x: Tree, grad: Tree) -> Tree:
-        """The shortest subgradient p, which is zero in the entries that are held."""
+        """The shortest subgradient p, which is zero in the entries at an active bound."""
         if self.kinks is not None:
             grad = self.kinks.term.least_subgradient(x, grad)
         return grad if self.box is None else self.box.usable(x, grad)
@@ -41,7 +41,7 @@ class Face:
     def step(self, x: Tree, grad: Tree, factor: jax.Array, d: Tree) -> Tree:
         """x + factor·d in the entries that are free, stopped at the edge of the face."""
         if self.kinks is None:
-            d = d if self.box is None else tree.zero_where(self.box.held(x, grad), d)
+            d = d if self.box is None else tree.zero_where(self.box.active(x, grad), d)
             return self.enter(tree.add_scaled(x, factor, d))
 
         def within_orthant(new: jax.Array, x: jax.Array, p: jax.Array, l1: jax.Array) -> jax.Array:
@@ -49,12 +49,12 @@ class Face:
             return jnp.where((l1 > 0) & (sign * new <= 0), 0, new)
 
         p = self.kinks.term.least_subgradient(x, grad)
-        d = d if self.box is None else tree.zero_where(self.box.held(x, p), d)
+        d = d if self.box is None else tree.zero_where(self.box.active(x, p), d)
         new = jax.tree.map(within_orthant, tree.add_scaled(x, factor, d), x, p, self.kinks.l1)
         return self.enter(new)
 
     def change(self, s: Tree, old_grad: Tree, grad: Tree) -> Tree:
-        """The change of the smooth gradient. A held entry's may be infinite, and counts as none."""
+        """The change of the smooth gradient. An infinite one at a bound counts as none."""
         if self.is_everywhere:
             return tree.sub(grad, old_grad)
         usable = jax.tree.map(lambda s, g: jnp.isfinite(g) | (s != 0), s, old_grad)
@@ -65,7 +65,7 @@ class Face:
         return y if self.kinks is None else tree.add(y, tree.multiply(self.kinks.l2, s))
 
     def where_moved(self, s: Tree, y: Tree) -> Tree:
-        """y, less the variables that were held. They say nothing of the curvature along s."""
+        """y, less the variables at an active bound. They say nothing of the curvature along s."""
         if self.is_everywhere:
             return y
         return jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), s, y)

@@ -14,7 +14,7 @@ from tbb_jax._descent.directions import bfgs, diagonal, ring
 from tbb_jax._descent.directions.base import (
     Move,
     Point,
-    Verdict,
+    StepOutcome,
     length_of,
 )
 from tbb_jax._descent.directions.faces import Face
@@ -30,7 +30,7 @@ from tbb_jax._jax.tree import Tree
 
 
 @pytree
-class Corrected(QuasiNewton):
+class LimitedMemory(QuasiNewton):
     face: Face
     apply: Callable[[Tree], Tree] | None
     pairs: int = static()
@@ -96,7 +96,9 @@ class Corrected(QuasiNewton):
         pair = sample.pair(ss / unit, jnp.maximum(yz, 0) * unit)
         return move._replace(point=new._replace(cache=cache), pair=pair)
 
-    def advance(self, old: Point, move: Move, outcome: Verdict) -> tuple[Point, Pair, jax.Array]:
+    def advance(
+        self, old: Point, move: Move, outcome: StepOutcome
+    ) -> tuple[Point, Pair, jax.Array]:
         accepted, new, pair = outcome.accepted, move.point, move.pair
         sample, slopes, balance = move.notes
         forget = accepted & ~sample.is_convex | has_failed(move, outcome)

@@ -102,13 +102,13 @@ class Projected(Geometry):
         return self.set if isinstance(self.set, Box) else None
 
     def _free(self, x: Tree, grad: Tree) -> Tree:
-        return tree.zero_where(self.set.held(x, grad), grad)
+        return tree.zero_where(self.set.active(x, grad), grad)
 
 
 def change_where_moved(s: Tree, old_grad: Tree, grad: Tree) -> Tree:
-    """y, less the variables that were held. They say nothing of the curvature along the step."""
-    held = jax.tree.map(lambda s, g: (s == 0) & (g != 0), s, old_grad)
-    return tree.sub(tree.zero_where(held, grad), tree.zero_where(held, old_grad))
+    """y, less the variables at an active bound. They say nothing of the curvature along s."""
+    active = jax.tree.map(lambda s, g: (s == 0) & (g != 0), s, old_grad)
+    return tree.sub(tree.zero_where(active, grad), tree.zero_where(active, old_grad))
 
 
 def _feasible_point(

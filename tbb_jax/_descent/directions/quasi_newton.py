@@ -11,7 +11,7 @@ from tbb_jax._descent.directions.base import (
     Geometry,
     Move,
     Point,
-    Verdict,
+    StepOutcome,
     length_of,
     norm_from,
     size_from,
@@ -98,7 +98,7 @@ class QuasiNewton(Geometry):
         return Move(point, slope, pair, s_unit * jnp.sqrt(ss), size_from(gx, gg), notes)
 
 
-def has_failed(move: Move, outcome: Verdict) -> jax.Array:
+def has_failed(move: Move, outcome: StepOutcome) -> jax.Array:
     """Whether the direction has proved useless."""
     ascends = ~(move.slope > -jnp.finfo(move.slope.dtype).max)
     return outcome.rejected & (ascends | (outcome.stepsize < _LEAST_FRACTION * outcome.proposed))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._descent.stopping.sample import Reading
+from tbb_jax._descent.stopping.sample import Sample
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
@@ -36,7 +36,7 @@ class Entries(NamedTuple):
         falls = tree.scale(self.fall_per_gain, self.gains)
         return jax.tree.map(lambda fall, g: tree.divide(fall, jnp.abs(g)), falls, g)
 
-    def learn(self, seen: Reading, unchanged: jax.Array) -> tuple["Entries", jax.Array]:
+    def learn(self, seen: Sample, unchanged: jax.Array) -> tuple["Entries", jax.Array]:
         """The gains after any probe, and their sum."""
         gains = tree.where(unchanged, self.gains, _lowered(self.gains, seen))
         total, _ = tree.dots((gains, None), (gains, gains))  # A lone sum takes three kernels.
@@ -46,12 +46,12 @@ class Entries(NamedTuple):
         return self.fall_per_gain < _PROGRESS * before.fall_per_gain
 
 
-def still_falls(seen: Reading) -> jax.Array:
+def still_falls(seen: Sample) -> jax.Array:
     """Whether half the slope is left at the end of the step."""
     return (seen.gs < 0) & (seen.sz < -seen.gs / 2)
 
 
-def _lowered(gains: Tree, seen: Reading) -> Tree:
+def _lowered(gains: Tree, seen: Sample) -> Tree:
     def leaf(gain: jax.Array, x: jax.Array, g: jax.Array, s: jax.Array, z: jax.Array) -> jax.Array:
         eps, rest = jnp.finfo(gain.dtype).eps, jnp.abs(x.astype(s.dtype) + s)
         g, s, z = (jnp.abs(v).astype(gain.dtype) for v in (g, s, z))

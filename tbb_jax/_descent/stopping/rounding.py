@@ -1,7 +1,7 @@
-"""Is this gradient only rounding? A shake moves each entry downhill by about √ε of itself.
+"""Is this gradient only rounding? A perturbation moves each entry downhill by about √ε of itself.
 
 A smooth gradient changes in step with the distance, where at a kink it jumps once. So there are two
-shakes, of which the second is four times as long.
+perturbations, of which the second is four times as long.
 """
 
 from typing import NamedTuple
@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._descent.pair import mantissa
-from tbb_jax._descent.stopping.sample import Reading
+from tbb_jax._descent.stopping.sample import Sample
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
 _SHARE = 2e-5  # A gradient counts as rounding if an error of this share in x would cause it.
 
 
-class Shakes(NamedTuple):
+class Perturbations(NamedTuple):
     change: jax.Array  # The last ‖z‖².
-    work: jax.Array  # The s·z of the long shake,
-    stiffness: jax.Array  # and the curvature that it met.
+    work: jax.Array  # The s·z of the long perturbation,
+    curvature: jax.Array  # and the curvature that it met.
     is_rounding: jax.Array  # 1 if f is smooth here, and g as small as the precision allows.
 
     @staticmethod
@@ -36,8 +36,10 @@ class Shakes(NamedTuple):
 
         return jax.tree.map(leaf, x, g)
 
-    def learn(self, seen: Reading, is_long: jax.Array) -> "Shakes":
+    def learn(self, seen: Sample, is_long: jax.Array) -> "Perturbations":
         margin, zz = tree.eps(seen.x) ** 0.5 / _SHARE, seen.zz
         is_rounding = (self.change >= margin**2) & (zz >= 4 * self.change) & (zz < jnp.inf)
-        long = Shakes(zz, seen.work, tree.divide(zz, seen.work), is_rounding.astype(zz.dtype))
+        long = Perturbations(
+            zz, seen.work, tree.divide(zz, seen.work), is_rounding.astype(zz.dtype)
+        )
         return tree.where(is_long, long, self._replace(change=zz))

@@ -16,7 +16,7 @@ from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
 
-class Reading(NamedTuple):
+class Sample(NamedTuple):
     x: Tree
     g: Tree
     s: Tree
@@ -34,7 +34,7 @@ def slope(at: Position, unit: jax.Array, x: Tree, grad: Tree) -> Tree:
     return tree.scale(1 / unit, at.geometry.residual_near(at.point, at.stepsize)(x, grad))
 
 
-def read(at: Position, start: Start, unit: jax.Array, there: Tree, grad: Tree) -> Reading:
+def take(at: Position, start: Start, unit: jax.Array, there: Tree, grad: Tree) -> Sample:
     x, g = at.point.x, slope(at, unit, at.point.x, at.point.grad)
     s, z = tree.sub(there, x), tree.sub(slope(at, unit, there, grad), g)
     spent = jax.tree.map(lambda g, z: jnp.abs(g + z) < jnp.abs(g) / 2, g, z)
@@ -44,4 +44,4 @@ def read(at: Position, start: Start, unit: jax.Array, there: Tree, grad: Tree) -
     )
     fall = tolerance.by_entries(at, start, unit * g1, unit * gx) / unit
     fall = jnp.maximum(fall, jnp.finfo(fall.dtype).tiny)
-    return Reading(x, g, s, z, spent, gs, sz, ss, zz, work, fall)
+    return Sample(x, g, s, z, spent, gs, sz, ss, zz, work, fall)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from tbb_jax._descent.directions.base import Trial
 from tbb_jax._descent.pair import Pair
-from tbb_jax._descent.stopping.state import Position, Start, Watch
+from tbb_jax._descent.stopping.state import Position, Start, TerminationState
 from tbb_jax._descent.stopping.tolerance import START_SHARE, WARM_FALL, negligible
 from tbb_jax._jax import tree
 
@@ -63,17 +63,19 @@ def is_as_good_as_cold(at: Position, start: Start, motion: Motion, path: jax.Arr
     return small & (motion.fall <= WARM_FALL * jnp.abs(at.value))
 
 
-def suggests_minimum(at: Position, watch: Watch, trial: Trial, motion: Motion) -> jax.Array:
+def suggests_minimum(
+    at: Position, state: TerminationState, trial: Trial, motion: Motion
+) -> jax.Array:
     """Whether the run has settled at a point that is worth a probe."""
-    promising = is_small(at, watch.start) & trial.accepted
-    if watch.path is not None:
-        warm = is_as_good_as_cold(at, watch.start, motion, watch.path)
+    promising = is_small(at, state.start) & trial.accepted
+    if state.path is not None:
+        warm = is_as_good_as_cold(at, state.start, motion, state.path)
         promising |= warm & trial.accepted & (at.xtol is not None) | motion.is_lost
     # Probes cost evaluations, so they wait for a record or for one of a few round steps.
-    due = (at.norm < watch.stall.least_norm) | _is_round(at.num_steps)
+    due = (at.norm < state.stall.least_norm) | _is_round(at.num_steps)
     # A start at the answer has no step to accept, so a search's first trial counts too.
     is_new = trial.accepted | trial.rejected & trial.first
-    return promising & is_settled(at, watch.start, motion) & due & is_new
+    return promising & is_settled(at, state.start, motion) & due & is_new
 
 
 def is_slow(at: Position, share: float = SLOW_SHARE) -> jax.Array | bool:

@@ -35,7 +35,7 @@ class Audit(NamedTuple):
         return cls(count, zero, zero, zero, zero, count)
 
 
-class Watch(NamedTuple):
+class TerminationState(NamedTuple):
     start: Start
     stall: Stall
     path: jax.Array | None  # The length of all the steps, if `tol` was left out.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._descent.stopping.sample import Reading
+from tbb_jax._descent.stopping.sample import Sample
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
@@ -29,12 +29,12 @@ class Valley(NamedTuple):
         return cls(tree.zeros_like(x), tree.zeros_like(x)) if few else None
 
     def learn(
-        self, seen: Reading, sz: jax.Array, gains: Tree, work: jax.Array, least: jax.Array
+        self, seen: Sample, sz: jax.Array, gains: Tree, work: jax.Array, least: jax.Array
     ) -> tuple["Valley", jax.Array]:
         """The search after a probe, and whether a valley might yet hide a fall by `least`.
 
         Where sz is 0, it begins at r = g. The next step is along β·s − D·r, which is conjugate to
-        s. It is as long as the shake that did this `work`.
+        s. It is as long as the perturbation that did this `work`.
         """
         rs, _ = tree.dots((self.residual, seen.s), (seen.s, seen.s))  # A lone sum takes longer.
         r = tree.where(sz > 0, tree.add_scaled(self.residual, -tree.divide(rs, sz), seen.z), seen.g)
@@ -47,7 +47,7 @@ class Valley(NamedTuple):
         return Valley(r, step), (left * seen.tolerated > gentlest * least) & (work > 0)
 
 
-def is_deep(seen: Reading, sz: jax.Array, least: jax.Array) -> jax.Array:
+def is_deep(seen: Sample, sz: jax.Array, least: jax.Array) -> jax.Array:
     """Whether f falls by more than `least` along the probe, on the parabola that it shows."""
     return (seen.gs < 0) & (tree.divide(seen.gs, sz) * seen.gs / 2 > least)
 
