@@ -12,7 +12,7 @@ from jax import lax
 
 from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._descent.directions.base import length_of
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._descent.stopping.tolerance import START_SHARE
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree

@@ -14,7 +14,7 @@ from tbb_jax._constraints.estimates import ScaleEstimates
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints
 from tbb_jax._descent import descent
 from tbb_jax._descent.directions.base import length_of
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._descent.stopping.termination import SETTLED
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree

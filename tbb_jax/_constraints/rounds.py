@@ -16,7 +16,7 @@ from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints
 from tbb_jax._constraints.termination import Counters
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import in_lanes, over_lanes
 from tbb_jax._jax.tree import Tree

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from tbb_jax._constraints.estimates import ScaleEstimates
 from tbb_jax._constraints.lagrangian import Constraints
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 

@@ -6,40 +6,22 @@ search, every lane of a `vmap` would wait at every step for the lane that backtr
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._descent import best, line_search
-from tbb_jax._descent.best import AnyBest, BestWithGradient
+from tbb_jax._descent import best, line_search, safeguards
+from tbb_jax._descent.best import BestWithGradient
 from tbb_jax._descent.directions.base import Point, StepOutcome, Trial
 from tbb_jax._descent.pair import Pair
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings, State
 from tbb_jax._descent.stopping import termination
 from tbb_jax._descent.stopping.probing import Probe, ProbeState
-from tbb_jax._descent.stopping.state import Position, TerminationState
+from tbb_jax._descent.stopping.state import Position
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import History, Result, Status
 from tbb_jax._running import driver, history
-
-# A search gives up after crossing the whole default range of stepsizes.
-_LEAST_FRACTION = 1e-60
-
-
-class State(NamedTuple):
-    point: Point
-    recent_values: jax.Array  # The last is the value at `point`.
-    proposed: jax.Array  # The step that the rule proposed from `point`,
-    stepsize: jax.Array  # and what the search has left of it.
-    rule_state: Any
-    num_steps: jax.Array
-    num_evaluations: jax.Array
-    status: jax.Array
-    best: AnyBest
-    watch: TerminationState
-    history: History | None
 
 
 def start(method: DescentSettings, x0: Tree) -> State:
@@ -111,77 +93,37 @@ def trial_point(method: DescentSettings, state: State) -> Tree:
 
 
 def proceed(
-    method: DescentSettings, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
+    method: DescentSettings, old: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
 ) -> State:
-    """The state after f was evaluated at the trial point."""
-    trial = _judge(method, state, x, value, grad, active)
-    outcome = StepOutcome(trial.accepted, trial.rejected, state.proposed, state.stepsize)
-    point, pair, previous = method.geometry.advance(state.point, trial.move, outcome)
-    num_steps = state.num_steps + trial.accepted.astype(jnp.int32)
-    proposed, rule_state = _propose(method, state, trial, point, pair, previous, num_steps)
-    remembered = line_search.remember(state.recent_values, trial.value)
+    """One pass through Algorithm 2, once f and its gradient are known at the trial point."""
+    geometry, control, search = method.geometry, method.control, method.search
+    value, move = geometry.penalised(value, x), geometry.move(old.point, old.stepsize, x, grad)
 
-    state = state._replace(
+    # Lines 2 and 3: accept a sufficient decrease on the greatest recent value, or shorten the step.
+    sufficient = search.accepts(value, old.recent_values, move.slope)
+    trial = safeguards.checked_trial(old, move, value, sufficient, active)
+    shorter = geometry.shorten(search, old.stepsize, trial.rise, move.slope)
+    trial = safeguards.with_backtrack(method, old, trial, shorter)
+
+    # Lines 4 to 7: move there, and form the pair s and y.
+    outcome = StepOutcome(trial.accepted, trial.rejected, old.proposed, old.stepsize)
+    point, pair, previous = geometry.advance(old.point, move, outcome)
+    k, remembered = old.num_steps + 1, line_search.remember(old.recent_values, value)
+
+    # Lines 8 to 10: the rule's next step, or the uphill step where s·y ≤ 0, within its bounds.
+    proposed, rule_state = control.next(pair, k, geometry.length(point), previous, old.rule_state)
+    proposed = safeguards.lengthened(method, proposed, old.stepsize, trial, pair)
+
+    new = old._replace(
         point=point,
-        recent_values=jnp.where(trial.accepted, remembered, state.recent_values),
-        proposed=jnp.where(trial.accepted, proposed, state.proposed),
+        recent_values=jnp.where(trial.accepted, remembered, old.recent_values),
+        proposed=jnp.where(trial.accepted, proposed, old.proposed),
         stepsize=jnp.where(trial.accepted, proposed, trial.shorter),
-        rule_state=tree.where(trial.accepted, rule_state, state.rule_state),
-        num_steps=num_steps,
-        num_evaluations=state.num_evaluations + active.astype(jnp.int32),
+        rule_state=tree.where(trial.accepted, rule_state, old.rule_state),
+        num_steps=jnp.where(trial.accepted, k, old.num_steps),
+        num_evaluations=old.num_evaluations + active.astype(jnp.int32),
     )
-    return _observe(method, state, trial, pair, active)
-
-
-def _judge(
-    method: DescentSettings, state: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
-) -> Trial:
-    """Lines 2 to 6: accept the trial point, or shorten the step."""
-    geometry = method.geometry
-    value, move = geometry.penalised(value, x), geometry.move(state.point, state.stepsize, x, grad)
-
-    rise, shortened = value - state.recent_values[-1], state.stepsize < state.proposed
-    finite = jnp.isfinite(value) & jnp.isfinite(move.point.grad_norm)
-    # By comparison, since a fused multiply-add can leave a rise between equal values.
-    unchanged = (move.pair.yy == 0) & (value == state.recent_values[-1])
-    # To pass against the greatest value is to pass against any. Ending on that reduction makes
-    # XLA store the outcome, where it would work it out again for everything that it selects.
-    sufficient = method.search.accepts(value, state.recent_values, move.slope) | unchanged
-    accepted = jnp.any(sufficient & active & finite & ~(shortened & unchanged))
-    rejected = active & ~accepted
-
-    shorter = geometry.shorten(method.search, state.stepsize, rise, move.slope)
-    if method.xtol is not None and isinstance(method.control.initial_stepsize, str):
-        leap = line_search.leap(rise, move.slope, move.pair)
-        visible = tree.divide(4 * tree.eps(x) * state.watch.start.x_norm, move.step_norm)
-        leap = jnp.maximum(leap, visible) * state.stepsize
-        shorter = jnp.where(state.num_steps == 0, jnp.minimum(leap, shorter), shorter)
-    can_shorten = (shorter > _LEAST_FRACTION * state.proposed) & (shorter < state.stepsize)
-    exhausted = rejected & (shortened & unchanged | ~can_shorten)
-    shorter = jnp.where(rejected, shorter, state.stepsize)
-    return Trial(
-        move, value, rise, ~shortened, accepted, rejected, exhausted, unchanged, finite, shorter
-    )
-
-
-def _propose(
-    method: DescentSettings,
-    state: State,
-    trial: Trial,
-    point: Point,
-    pair: Pair,
-    previous: jax.Array,
-    num_steps: jax.Array,
-) -> tuple[jax.Array, Any]:
-    """Lines 8 to 10: the next step, should the trial be accepted."""
-    control, length = method.control, method.geometry.length(point)
-    proposed, rule_state = control.next(pair, num_steps, length, previous, state.rule_state)
-    if control.uphill != "raydan" and not method.geometry.has_metric:  # Along a straight slope.
-        doubled = control.clip(jnp.maximum(proposed, 2 * state.stepsize))
-        proposed = jnp.where(pair.yy == 0, doubled, proposed)
-    # A step too short to change anything, as on a very large x, is followed by a longer one.
-    longer = control.clip(jnp.maximum(proposed, 16 * state.stepsize))
-    return jnp.where(trial.unchanged, longer, proposed), rule_state
+    return _observe(method, new, trial, pair, active)
 
 
 def _observe(

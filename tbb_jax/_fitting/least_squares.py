@@ -98,9 +98,8 @@ def _fit(
     x: Tree, box: Any, loss: Loss, limits: Budget, has_aux: bool, absolute: bool, *theirs: Any
 ) -> Fit:
     x = tracing.vary_like(vectors.as_floating(x), x, box, loss, limits, theirs)
-    evaluate = inputs.trace(function := vectors.of_variables(*theirs), x, has_aux)
-    if not evaluate.varying_axes <= tracing.varying_axes(x):  # It closes over a device's own data.
-        evaluate = inputs.trace(function, x := tracing.vary(x, evaluate.varying_axes), has_aux)
+    function = vectors.of_variables(*theirs)
+    x, evaluate = tracing.settled(lambda x: inputs.trace(function, x, has_aux), x)
     x0 = tree.flat(x)
     flat = tracing.hoist(lambda v: tree.flat(evaluate(v)[0]).astype(x0.dtype), x0)
     box = None if box is None else Box(*map(tree.flat, boxes.fitted(box, x)))

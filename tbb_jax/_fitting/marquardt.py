@@ -70,6 +70,7 @@ def iteration(method: FitSettings, state: State, active: jax.Array) -> State:
     gain = jnp.where(blind, new.offset <= old.offset, tree.divide(fall, predicted))
     accepted = active & is_sound & new.is_finite & (blind | (gain > _LEAST_GAIN))
 
+    # The damping follows the gain as in Nielsen (1999), but may fall fivefold.
     factor = jnp.where(accepted, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
     progress = accepted & ((fall > noise) | (new.offset < _RECORD * state.least_offset))
     after = state._replace(

@@ -1,8 +1,9 @@
 """A user's function, traced once and checked."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ _OWN_GRADIENT = (
 )
 
 
-class Objective(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Objective:
     value_and_aux: tracing.Hoisted
     evaluate: tracing.Hoisted  # x -> (f, ∇f)
     has_aux: bool

@@ -3,13 +3,15 @@
 import numbers
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 
 from tbb_jax._jax.pytrees import pytree, static
+
+T = TypeVar("T")
 
 _OF_LAX = {
     value.name
@@ -116,6 +118,21 @@ def vary(tree: Any, axes: frozenset) -> Any:
 def vary_like(tree: Any, *models: Any) -> Any:
     """Mark every leaf as varying wherever some leaf of the models does."""
     return vary(tree, varying_axes(*models))
+
+
+def settled(trace: Callable[[Any], T], x: Any, *data: Any) -> tuple[Any, T]:
+    """x and `trace(x)`, where under `shard_map` x varies over the devices as the traced parts do.
+
+    That is less than the `data` if they sum over devices, so it takes a trace to find out.
+    """
+    try:
+        traced = trace(x)
+        parts = jax.tree.leaves(traced, is_leaf=lambda node: isinstance(node, Hoisted))
+        axes = varying_axes(parts).union(*(p.varying_axes for p in parts if isinstance(p, Hoisted)))
+    except TypeError:
+        if (axes := varying_axes(data)) <= varying_axes(x):
+            raise
+    return (x, traced) if axes <= varying_axes(x) else (x := vary(x, axes), trace(x))
 
 
 def _arrays(trees: Any) -> list[jax.Array]:

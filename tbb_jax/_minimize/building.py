@@ -15,7 +15,7 @@ from tbb_jax._descent.directions.limited_memory import LimitedMemory
 from tbb_jax._descent.directions.preconditioned import Preconditioned
 from tbb_jax._descent.directions.projected import Projected
 from tbb_jax._descent.directions.proximal import Proximal
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._inputs import bounds, matrices, objective, vectors
 from tbb_jax._inputs.joining import Layout
 from tbb_jax._inputs.objective import Objective, Part
@@ -37,7 +37,7 @@ class Traced(NamedTuple):
 
     @property
     def problem(self) -> Problem:
-        value_and_aux, evaluate, _ = self.objective
+        value_and_aux, evaluate = self.objective.value_and_aux, self.objective.evaluate
         return Problem(Part(value_and_aux, 0), Part(evaluate, 1), self.method.geometry)
 
 
@@ -51,21 +51,12 @@ def trace(
     x = vectors.as_floating(x)
     layout = Layout.of(x, keep_order=pairs == "all")  # A stored matrix has the order of the leaves.
 
-    def build(x: Tree) -> tuple[Objective, Geometry]:
+    def build(x: Tree) -> tuple[Objective, tracing.Hoisted, Geometry]:
         traced = objective.trace(fun, x, layout, options.has_aux, options.value_and_grad)
-        return traced, _geometry(options, pairs, box, functions, x, layout)
+        return traced, traced.evaluate, _geometry(options, pairs, box, functions, x, layout)
 
-    # Under shard_map, x varies over the devices as the value does. That is less than the data
-    # if `fun` sums over devices, so it takes a trace to find out.
-    x = layout.join(tracing.vary(x, tracing.varying_axes(x, options, box, functions.penalty)))
-    try:
-        traced, geometry = build(x)
-        axes = traced.evaluate.varying_axes | tracing.varying_axes(geometry)
-    except TypeError:
-        if (axes := tracing.varying_axes(functions, carried, args)) <= tracing.varying_axes(x):
-            raise
-    if not axes <= tracing.varying_axes(x):
-        traced, geometry = build(x := tracing.vary(x, axes))
+    x = layout.join(tracing.vary_like(x, x, options, box, functions.penalty))
+    x, (traced, _, geometry) = tracing.settled(build, x, functions, carried, args)
 
     limits, xtol = options.budget, options.xtol
     if options.is_bare(x):

@@ -44,9 +44,7 @@ def _solve(
         return traced, *inputs.trace(given, bind, traced.x)
 
     x = tracing.vary_like(vectors.as_floating(x), given, first_multipliers, args)
-    traced, constraints, zeros = trace(x)
-    if not (axes := tracing.varying_axes(constraints)) <= tracing.varying_axes(traced.x):
-        traced, constraints, zeros = trace(tracing.vary(x, axes))
+    _, (traced, constraints, zeros) = tracing.settled(trace, x)
     x, layout, method, objective = traced
     first = inputs.laid_out("multipliers", first_multipliers, zeros)
 

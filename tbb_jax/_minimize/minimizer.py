@@ -10,7 +10,7 @@ import jax
 
 from tbb_jax._derivatives.nan_tangents import without_derivative
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._descent.stopping.state import Audit
 from tbb_jax._inputs import vectors
 from tbb_jax._inputs.joining import Layout

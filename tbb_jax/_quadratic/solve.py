@@ -128,13 +128,8 @@ def _solve_quadratic(
         apply = vectors.hoist_map("preconditioner", matrices.as_function(preconditioner), b)
         return product, Preconditioned(apply)
 
-    # Under shard_map, x varies over the devices as whatever it is made of does.
-    b = tracing.vary_like(b, b, x0, control, limits)
-    product, geometry = build(b)
-    axes = product.varying_axes | tracing.varying_axes(b, geometry)
-    if axes != tracing.varying_axes(b):
-        product, geometry = build(b := tracing.vary(b, axes))
-    x0 = tracing.vary(x0, axes)
+    b, (product, geometry) = tracing.settled(build, tracing.vary_like(b, b, x0, control, limits))
+    x0 = tracing.vary_like(x0, b)
     method = algorithm.QuadraticSettings(product, b, geometry, control, limits)
 
     def loop() -> tuple[Result, jax.Array]:

@@ -14,7 +14,7 @@ from tbb_jax._constraints import estimates, inner, rounds, scaling
 from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._result import RUNNING
 from tbb_jax._scipy import compiled, stepper
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbb_jax._descent import descent
-from tbb_jax._descent.settings import DescentSettings
+from tbb_jax._descent.state import DescentSettings
 from tbb_jax._result import RUNNING
 from tbb_jax._scipy import compiled
 from tbb_jax._sets import gradient_mapping

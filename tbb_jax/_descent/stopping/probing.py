@@ -4,6 +4,7 @@ Lanes of a `vmap` may be at different stages, so every part sees every probe, an
 it was its own.
 """
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,9 +21,18 @@ from tbb_jax._jax import packing, tracing, tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
 
-# The number of the first probe of each stage.
-_BOUNDS, _SHORT_PERTURBATION, _LONG_PERTURBATION, _ENTRIES, _VALLEY = -1, 0, 1, 2, 8
-_DONE = _VALLEY + valley.MOST_VARIABLES
+_ENTRY_PROBES = 6
+
+
+class Stage(enum.IntEnum):
+    """The probes come in this order. Each stage is the number of its first."""
+
+    BOUNDS = -1
+    SHORT_PERTURBATION = 0
+    LONG_PERTURBATION = 1
+    ENTRIES = 2
+    VALLEY = ENTRIES + _ENTRY_PROBES
+    DONE = VALLEY + valley.MOST_VARIABLES
 
 
 class ProbeState(NamedTuple):
@@ -35,16 +45,22 @@ class ProbeState(NamedTuple):
     number: jax.Array  # Of the next probe.
     unit: jax.Array  # ‖g‖. Were it a constant of the loop, XLA would store all that it gives.
     evaluations: jax.Array
-    spread: (
-        jax.Array
-    )  # The perturbation's curvature over that along which f can fall, or 0 if it cannot.
+    spread: jax.Array  # The perturbation's curvature over that along which f can fall, or 0.
 
-    def is_at(self, first: int, end: int) -> jax.Array:
-        return (self.number >= first) & (self.number < end)
+    def is_at(self, first: Stage, last: Stage | None = None) -> jax.Array:
+        """Whether the next probe belongs to this stage, or to one up to the `last`."""
+        end = min(stage for stage in Stage if stage > (first if last is None else last))
+        return (self.number >= first.value) & (self.number < end.value)
+
+    def is_last_of(self, stage: Stage, count: int) -> jax.Array:
+        return self.number >= stage.value + count - 1
+
+    def skip_to(self, stage: Stage, condition: jax.Array) -> "ProbeState":
+        return self._replace(number=jnp.where(condition, stage.value, self.number))
 
     @property
     def is_open(self) -> jax.Array:
-        return self.number < _DONE
+        return self.number < Stage.DONE.value
 
 
 class Probe(NamedTuple):
@@ -65,87 +81,78 @@ class Probe(NamedTuple):
 
     def start(self) -> ProbeState:
         x, unit = tree.widen(self.at.point.x), tree.unit_of(self.at.norm)
-        first, one_sided_grad = self._first_perturbation, None
+        zero, search = jnp.zeros_like(unit), None if self.at.xtol is None else Valley.blank(x)
+        parts = Perturbations(zero, zero, zero, zero), Entries.unknown(x, zero), search, None
+        found = self._at_perturbations(ProbeState(*parts, zero, unit, zero, zero))
         if self.at.geometry.plain_box is not None and self.at.xtol is not None:
-            first = jnp.where(
-                tree.max_abs(one_sided.step(self.at, self.origin)) > 0, _BOUNDS, first
-            )
-            one_sided_grad = tree.zeros_like(self.at.point.grad)
-        number, zero = jnp.where(self.asked, first, _DONE).astype(unit.dtype), jnp.zeros_like(unit)
-        search = None if self.at.xtol is None else Valley.blank(x)
-        parts = (
-            Perturbations(zero, zero, zero, zero),
-            Entries.unknown(x, zero),
-            search,
-            one_sided_grad,
-        )
-        return tracing.vary_like(ProbeState(*parts, number, unit, zero, zero), x, number)
+            is_due = tree.max_abs(one_sided.step(self.at, self.origin)) > 0
+            found = found._replace(one_sided_grad=tree.zeros_like(self.at.point.grad))
+            found = found.skip_to(Stage.BOUNDS, is_due)
+        found = found.skip_to(Stage.DONE, ~self.asked)
+        return tracing.vary_like(found, x, found.number)
 
     def point(self, found: ProbeState) -> Tree:
         x, g = self.at.point.x, sample.slope(self.at, found.unit, *self.at.point[:2])
-        perturbation = Perturbations.lengths(x, g, found.number == _LONG_PERTURBATION)
-        lengths = tree.where(found.number < _ENTRIES, perturbation, found.entries.lengths(g))
-        step = jax.tree.map(_downhill, x, g, tree.zero_unless(found.number < _VALLEY, lengths))
+        lengths = Perturbations.lengths(x, g, found.is_at(Stage.LONG_PERTURBATION))
+        lengths = tree.where(found.is_at(Stage.ENTRIES), found.entries.lengths(g), lengths)
+        step = jax.tree.map(_downhill, x, g, tree.zero_unless(found.is_open, lengths))
         if found.valley is not None:
-            step = tree.where(found.is_at(_VALLEY, _DONE), found.valley.step, step)
+            step = tree.where(found.is_at(Stage.VALLEY), found.valley.step, step)
         if found.one_sided_grad is not None:
-            step = tree.where(found.number == _BOUNDS, one_sided.step(self.at, self.origin), step)
+            step = tree.where(found.is_at(Stage.BOUNDS), one_sided.step(self.at, self.origin), step)
         return self.at.geometry.enter(tree.cast_like(tree.add(tree.widen(x), step), x))
 
-    @property
-    def _first_perturbation(self) -> jax.Array:
-        return jnp.where(self.about_rounding, _SHORT_PERTURBATION, _LONG_PERTURBATION)
-
     def learn(self, found: ProbeState, there: Tree, grad: Tree) -> ProbeState:
-        found = found._replace(
-            evaluations=found.evaluations + found.is_open.astype(found.unit.dtype)
-        )
+        count = found.evaluations + found.is_open.astype(found.unit.dtype)
+        inside = self._learn_inside(found := found._replace(evaluations=count), there, grad)
         if found.one_sided_grad is None:
-            return self._learn_inside(found, there, grad)
-        one_sided_grad = one_sided.slopes(tree.sub(there, self.at.point.x), grad)
-        number = jnp.where(tree.max_abs(one_sided_grad) > 0, _DONE, self._first_perturbation)
-        behind = found._replace(
-            one_sided_grad=one_sided_grad, number=number.astype(found.unit.dtype)
-        )
-        return tree.where(found.number == _BOUNDS, behind, self._learn_inside(found, there, grad))
+            return inside
+        slopes = one_sided.slopes(tree.sub(there, self.at.point.x), grad)
+        behind = self._at_perturbations(found._replace(one_sided_grad=slopes))
+        behind = behind.skip_to(Stage.DONE, tree.max_abs(slopes) > 0)
+        return tree.where(found.is_at(Stage.BOUNDS), behind, inside)
 
-    def _learn_inside(self, found: ProbeState, there: Tree, grad: Tree) -> ProbeState:
-        seen = sample.take(self.at, self.origin, found.unit, there, grad)
-        number, singly = found.number, found.is_at(_ENTRIES, _VALLEY)
-        perturbations = found.perturbations.learn(seen, number == _LONG_PERTURBATION)
+    def _at_perturbations(self, found: ProbeState) -> ProbeState:
+        """The short one serves only to tell rounding from a kink."""
+        found = found.skip_to(Stage.LONG_PERTURBATION, jnp.array(True))
+        return found.skip_to(Stage.SHORT_PERTURBATION, self.about_rounding)
+
+    def _learn_inside(self, old: ProbeState, there: Tree, grad: Tree) -> ProbeState:
+        seen = sample.take(self.at, self.origin, old.unit, there, grad)
+        is_long, singly = old.is_at(Stage.LONG_PERTURBATION), old.is_at(Stage.ENTRIES)
+        perturbations = old.perturbations.learn(seen, is_long)
         can_fall = singly & entries.still_falls(seen)
-        single, total = found.entries.learn(seen, unchanged=can_fall | (number >= _VALLEY))
-        no_progress = singly & single.is_no_better_than(found.entries) | (number == _VALLEY - 1)
-        done = cleared = found.is_at(_LONG_PERTURBATION, _VALLEY) & (total <= 2) | no_progress
-        found = found._replace(perturbations=perturbations, entries=single)
+        is_past = ~old.is_at(Stage.BOUNDS, Stage.ENTRIES)
+        single, total = old.entries.learn(seen, unchanged=can_fall | is_past)
+        is_spent = single.is_no_better_than(old.entries)
+        is_spent |= old.is_last_of(Stage.ENTRIES, _ENTRY_PROBES)
+        done = cleared = (is_long | singly) & (total <= 2) | singly & is_spent
+        found = old._replace(perturbations=perturbations, entries=single)
 
         sz = jnp.maximum(seen.sz, -(tree.eps(there) ** 0.5) * seen.gs)
         if found.valley is not None:
-            inside = found.is_at(_VALLEY, _DONE)
+            inside = old.is_at(Stage.VALLEY)
             found, along, is_deep, promising = self._follow(found, seen, inside)
             can_fall, sz = can_fall | is_deep, jnp.where(inside, along, sz)
             done = (cleared | inside) & ~promising
 
-        is_real = (
-            (number == _LONG_PERTURBATION) & self.about_rounding & (perturbations.is_rounding == 0)
-        )
-        done |= can_fall | is_real & ~self.in_full
+        is_real = is_long & self.about_rounding & (perturbations.is_rounding == 0)
         spread = jnp.fmax(perturbations.curvature * tree.divide(seen.ss, sz), 1)
         gains = tree.where(can_fall, tree.zero_where(seen.spent, single.gains), single.gains)
-        return found._replace(
+        found = found._replace(
             entries=single._replace(gains=gains),
-            number=jnp.where(done, _DONE, jnp.where(cleared, _VALLEY, number + 1)),
-            spread=jnp.where(can_fall, spread, found.spread),
-        )
+            number=old.number + 1,
+            spread=jnp.where(can_fall, spread, old.spread),
+        ).skip_to(Stage.VALLEY, cleared)
+        return found.skip_to(Stage.DONE, done | can_fall | is_real & ~self.in_full)
 
     def _follow(self, found: ProbeState, seen: Sample, inside: jax.Array) -> tuple:
         assert found.valley is not None
-        work = found.perturbations.work
         least = tolerance.along_valley(self.at, self.origin) / found.unit
-        least = jnp.maximum(least, seen.tolerated)
-        sz = jnp.where(inside, abs(seen.sz), 0)
-        search, promising = found.valley.learn(seen, sz, found.entries.gains, work, least)
-        promising &= found.number < _VALLEY - 1 + tree.size(seen.g)
+        least, sz = jnp.maximum(least, seen.tolerated), jnp.where(inside, abs(seen.sz), 0)
+        gains, work = found.entries.gains, found.perturbations.work
+        search, promising = found.valley.learn(seen, sz, gains, work, least)
+        promising &= ~found.is_last_of(Stage.VALLEY, tree.size(seen.g))
         return found._replace(valley=search), sz, valley.is_deep(seen, sz, least), promising
 
     def stepsizes(self, found: ProbeState) -> Tree:

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import Minimizer, Status, minimize, rules, scale_by_nonmonotone_linesearch, tbb
-from tests.geometry.test_pairs import data, smooth
+from tests.descent.directions.test_pairs import data, smooth
 from tests.helpers import EVERY_RULE, AnyRule, rosenbrock, secant_of, train
 
 SLOW = pytest.mark.slow

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der
 
 import tbb_jax
-from tests.scipy_method.test_method import solve
+from tests.scipy.test_method import solve
 
 
 def test_ftol_is_not_met_by_a_short_step():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import tbb_jax
-from tests.scipy_method.test_method import solve
+from tests.scipy.test_method import solve
 
 pytestmark = pytest.mark.slow
 START, BOUNDS, ANSWER = [1, 5, 5, 1], [(1, 5)] * 4, [1, 4.7429996, 3.8211500, 1.3794083]

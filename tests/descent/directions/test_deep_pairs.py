@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import Minimizer, minimize, scale_by_nonmonotone_linesearch, tbb
 from tbb_jax.penalties import elastic_net, group_l1, l1
-from tests.geometry.test_penalties import regression, squares, with_intercept
 from tests.helpers import rosenbrock, train
+from tests.penalties.test_penalties import regression, squares, with_intercept
 
 SLOW = pytest.mark.slow
 

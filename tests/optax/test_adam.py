@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from tbb_jax import adam_tbb
 from tests.helpers import geometric_mean
-from tests.transformations.test_stochastic import BATCHES, error, excess
+from tests.optax.test_stochastic import BATCHES, error, excess
 
 SLOW = pytest.mark.slow
 
