@@ -20,7 +20,7 @@ from benchmarks.solvers.peers import LBFGS
 
 OURS = {"0 pairs": peers.ours, "auto": functools.partial(peers.ours, pairs="auto")}
 SCIPY = {"SciPy L-BFGS-B": peers.scipy_lbfgsb}
-DEFAULT = "the default call"
+DEFAULT = "the recommended call"
 FASTER = "the faster L-BFGS in JAX"
 HEADER = ["Case", "Solver", "Failures", "Time", "Least", "Evaluations", "First call", "Vectors"]
 

@@ -1,4 +1,4 @@
-"""Whether the default call's successes are minima, and what that costs, in both precisions.
+"""Whether the recommended call's successes are minima, and what that costs, in both precisions.
 
 A success is early if a strict restart lowers f by more than 1% of max(|f|, 0.1).
 """

@@ -64,7 +64,6 @@ def test_robust_losses_are_scipys(loss):
     assert_allclose(fit.value, expected.cost, rtol=1e-5)
 
 
-@SLOW
 def test_bounds_fixed_variables_aux_history_and_a_bar(dtype, capsys):
     points, bounds = [], ([0, 0.1, 0.25], [2.5, 9, 0.25])
 
@@ -88,8 +87,7 @@ def test_bounds_fixed_variables_aux_history_and_a_bar(dtype, capsys):
     assert f"{fit.num_steps} steps" in capsys.readouterr().err
 
 
-@SLOW
-@pytest.mark.parametrize("others", [1, 14])
+@pytest.mark.parametrize("others", [1, pytest.param(14, marks=SLOW)])
 def test_what_the_data_cannot_determine_has_an_infinite_error(dtype, others):
     basis = np.cos(np.arange(1, others + 1) * TIMES[:, None] * np.pi / 5)
 
@@ -133,7 +131,6 @@ def test_a_polynomial_in_years_is_right_or_fails(dtype):
         assert not fit.success or cost < 1.02 * least
 
 
-@SLOW
 def test_a_line_through_an_hour_of_timestamps_is_right_or_fails(dtype):
     k = np.arange(24)
     y = 20 + 0.1 * k + 0.1 * (-1) ** k

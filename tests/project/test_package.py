@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import sys
 
@@ -53,3 +54,15 @@ def test_an_install_runs_outside_the_checkout(tmp_path, origin):
     assert output_of(sys.executable, "-c", FIT_AND_CONSTRAINT, **outside) == "3.00 2.00\n"
     assert (site / f"tbb_jax-{__version__}.dist-info").exists()
     assert (site / "tbb_jax" / "py.typed").exists()
+
+
+def test_no_import_runs_upward():
+    """The layers are the rows of the table in the manual. Those of one folder count as one."""
+    table = (ROOT / "docs" / "development.md").read_text("utf-8").split("## Layers")[1]
+    rows = re.findall(r"^\| (`.*?) \|", table.split("##")[0], re.M)
+    depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    package = ROOT / "tbb_jax"
+    for path in package.rglob("*.py"):
+        own = depth.get(path.relative_to(package).parts[0].removesuffix(".py"), -1)
+        for name in re.findall(r"^from tbb_jax\.(\w+)", path.read_text("utf-8"), re.M):
+            assert depth[name] >= own, (path, name)

@@ -11,18 +11,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from tbb_jax._descent.directions import bfgs, diagonal, ring
-from tbb_jax._descent.directions.base import (
-    Move,
-    Point,
-    StepOutcome,
-    length_of,
-)
+from tbb_jax._descent.directions.base import Move, Point, StepOutcome, length_of
 from tbb_jax._descent.directions.faces import Face
-from tbb_jax._descent.directions.quasi_newton import (
-    Cache,
-    QuasiNewton,
-    has_failed,
-)
+from tbb_jax._descent.directions.quasi_newton import Cache, QuasiNewton, has_failed
 from tbb_jax._descent.pair import Pair
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree, static
