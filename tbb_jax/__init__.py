@@ -28,7 +28,7 @@ from tbb_jax._optax.linesearch import (
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._optax.pairs import TbbPairsState
 from tbb_jax._quadratic.solve import solve_quadratic
-from tbb_jax._result import ConstrainedResult, Fit, History, Result, Status
+from tbb_jax._result import ConstrainedResult, Fit, History, Iterate, Result, Status
 from tbb_jax._scipy.method import scipy_method
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
@@ -43,6 +43,7 @@ __all__ = [
     "Constraint",
     "Fit",
     "History",
+    "Iterate",
     "Minimizer",
     "MinimizerState",
     "NonmonotoneLinesearchInfo",

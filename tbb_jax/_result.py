@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     BADLY_SCALED = 5
     INFEASIBLE = 6
     UNBOUNDED = 7
+    STOPPED = 8
 
 
 RUNNING = -1  # The status of a run that has not ended.
@@ -74,7 +75,32 @@ MESSAGES = {
         "The objective falls without end where the constraints hold; check its sign, or add the "
         "bound or constraint that is missing."
     ),
+    Status.STOPPED: "The callback raised StopIteration before the run had converged.",
 }
+
+
+class Iterate(NamedTuple):
+    """What a `callback` is told after each step.
+
+    Attributes:
+        x: The new point, shaped like x0.
+        value: f(x) with any penalty, or for a fit its cost.
+        grad_norm: As in `Result`.
+        num_steps: The accepted steps so far.
+        num_evaluations: The evaluations so far.
+
+    >>> import tbb_jax
+    >>> path = []
+    >>> result = tbb_jax.minimize(jnp.cosh, 2.0, callback=path.append)
+    >>> print(path[0].num_steps, path[0].x, len(path) == result.num_steps)
+    1 1.0 True
+    """
+
+    x: Any
+    value: float
+    grad_norm: float
+    num_steps: int
+    num_evaluations: int
 
 
 class History(NamedTuple):

@@ -91,7 +91,7 @@ def start(
 ) -> State:
     """`nearer` is the point that `scaling.towards_limits` gave, and ∇f there."""
     objective_scale, scales = scaling.at_start(constraints, at, *nearer)
-    run = descent.start(method._replace(evaluate=lambda _: (at.value, at.grad)), at.x)
+    run = descent.start(method, at.x, at.value, at.grad)
     run = run._replace(num_evaluations=run.num_evaluations + 1)
     term, status = (
         Augmentation(multipliers, _LEAST_PENALTY * objective_scale, scales),

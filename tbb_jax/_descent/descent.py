@@ -24,8 +24,7 @@ from tbb_jax._result import History, Result, Status
 from tbb_jax._running import driver, history
 
 
-def start(method: DescentSettings, x0: Tree) -> State:
-    value, grad = method.evaluate(x0)
+def start(method: DescentSettings, x0: Tree, value: jax.Array, grad: Tree) -> State:
     point = method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
     state = _state_at(method, point, value, stepsize, jnp.int32(0), jnp.int32(1))

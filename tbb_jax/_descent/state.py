@@ -1,6 +1,5 @@
 """The settings and the state of one run of Algorithm 2."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ from tbb_jax._descent.directions.base import Geometry, Point
 from tbb_jax._descent.line_search import Search
 from tbb_jax._descent.stepsize import StepControl
 from tbb_jax._descent.stopping.state import TerminationState
-from tbb_jax._jax.tree import Tree
 from tbb_jax._result import History
 from tbb_jax._running.budget import Budget
 
@@ -19,7 +17,8 @@ from tbb_jax._running.budget import Budget
 class DescentSettings(NamedTuple):
     """All that stays the same during a run."""
 
-    evaluate: Callable[[Tree], tuple[jax.Array, Tree]]
+    evaluate: Any  # x -> (f, ∇f), or None where the host calls f.
+    layout: Any  # The way between the user's tree and the solver's vectors.
     geometry: Geometry
     control: StepControl
     search: Search

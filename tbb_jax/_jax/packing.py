@@ -5,47 +5,70 @@ those takes longer than the arithmetic, and each also has to be compiled.
 """
 
 import collections
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from tbb_jax._jax.pytrees import pytree, static
 
 State = TypeVar("State")
 
 _MOST_FUSED = 8  # XLA gives each part of a longer concatenation its own kernel again.
 
 
+@pytree
+class Packed:
+    """A pytree of arrays, with its scalars gathered into vectors."""
+
+    arrays: list[jax.Array]
+    structure: Any = static()
+    places: tuple[tuple[int, int | None], ...] = static()  # Of each leaf: its array, and its entry.
+
+    def unpack(self) -> Any:
+        arrays = self.arrays
+        entries = {k: jnp.unstack(arrays[k]) for k, entry in self.places if entry == 0}
+        leaves = (arrays[k] if entry is None else entries[k][entry] for k, entry in self.places)
+        return self.structure.unflatten(leaves)
+
+    def read(self, *path: str) -> Any:
+        """The leaf under these names, on the host and with no work for the device."""
+        k, entry = self.places[_place(self.structure, path)]
+        array = np.asarray(self.arrays[k])
+        return array.copy() if entry is None else array[entry].item()
+
+
+@functools.lru_cache(maxsize=64)
+def _place(structure: Any, path: tuple[str, ...]) -> int:
+    return functools.reduce(getattr, path, structure.unflatten(range(structure.num_leaves)))
+
+
+def pack(state: Any) -> Packed:
+    leaves, structure = jax.tree.flatten(state)
+    by_dtype, rest = collections.defaultdict(list), []
+    for k, leaf in enumerate(leaves := list(map(jnp.asarray, leaves))):
+        is_scalar = leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number)
+        (by_dtype[leaf.dtype] if is_scalar else rest).append(k)
+    groups = [
+        ks[i : i + _MOST_FUSED] for ks in by_dtype.values() for i in range(0, len(ks), _MOST_FUSED)
+    ]
+    places: dict = {k: (len(groups) + i, None) for i, k in enumerate(rest)}
+    places |= {k: (i, entry) for i, group in enumerate(groups) for entry, k in enumerate(group)}
+    arrays = [_stack([leaves[k] for k in group]) for group in groups] + [leaves[k] for k in rest]
+    return Packed(arrays, structure, tuple(places[k] for k in sorted(places)))
+
+
 def while_loop(
     go_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State
 ) -> State:
     """`lax.while_loop`, with the same result."""
-    leaves, structure = jax.tree.flatten(state)
-    places_by_dtype = collections.defaultdict(list)
-    for place, leaf in enumerate(leaves):
-        if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number):
-            places_by_dtype[leaf.dtype].append(place)
-    groups = [
-        places[first : first + _MOST_FUSED]
-        for places in places_by_dtype.values()
-        for first in range(0, len(places), _MOST_FUSED)
-    ]
-
-    def pack(state: State) -> tuple[list[jax.Array], dict[int, Any]]:
-        rest = dict(enumerate(jax.tree.leaves(state)))
-        return [_stack([rest.pop(place) for place in group]) for group in groups], rest
-
-    def unpack(packed: tuple[list[jax.Array], dict[int, Any]]) -> State:
-        vectors, leaves = packed
-        for group, vector in zip(groups, vectors, strict=True):
-            leaves = leaves | dict(zip(group, jnp.unstack(vector), strict=True))
-        return jax.tree.unflatten(structure, [leaves[place] for place in sorted(leaves)])
-
-    packed = lax.while_loop(
-        lambda p: go_on(unpack(p)), lambda p: pack(step(unpack(p))), pack(state)
-    )
-    return unpack(packed)
+    return lax.while_loop(
+        lambda p: go_on(p.unpack()), lambda p: pack(step(p.unpack())), pack(state)
+    ).unpack()
 
 
 def _stack(scalars: list[jax.Array]) -> jax.Array:

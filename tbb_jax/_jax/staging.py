@@ -38,6 +38,14 @@ def call_compiled(function: Callable[..., T], ours: tuple, theirs: tuple) -> T:
     So new arrays or numbers compile nothing, and an object compiles again only once it has changed.
     In `theirs`, the user's own pytrees, the sizes that modules hold are static too.
     """
+    return bind(function, ours, theirs)(None, None)
+
+
+def bind(function: Callable, ours: tuple, theirs: tuple, to_device: bool = False) -> Callable:
+    """For many calls: `call(then, used_up, *more)` compiles `then` after that call of `function`.
+
+    `then` gets its output, `used_up`, whose memory it may take, and `more`.
+    """
     (leaves, our_structure), (their_leaves, their_structure) = map(jax.tree.flatten, (ours, theirs))
     numbers = [leaf if is_numeric(leaf) else None for leaf in leaves]
     numbers += _traced_leaves(theirs, their_leaves)
@@ -45,12 +53,26 @@ def call_compiled(function: Callable[..., T], ours: tuple, theirs: tuple) -> T:
     entry = _entry_for(objects)
     # Structures of different dataclasses can compare equal. Their hashes differ.
     layout = our_structure, their_structure, hash((our_structure, their_structure))
-    sharing = graphs.sharing(theirs)
-    token = _current.set((entry, objects))
-    try:
-        return entry.jitted(function, layout, sharing, numbers)
-    finally:
-        _current.reset(token)
+    fixed, jitted = (function, layout, graphs.sharing(theirs)), entry.jitted
+    if to_device:  # Once, and not at every call.
+        numbers = _to_device(numbers)
+
+    def call(then: Callable | None, used_up: Any, *more: Any) -> Any:
+        token = _current.set((entry, objects))
+        try:
+            return jitted(fixed, then, numbers, used_up, *more)
+        finally:
+            _current.reset(token)
+
+    return call
+
+
+def _to_device(numbers: list) -> list:
+    given = [None if isinstance(number, jax.Array) else number for number in numbers]
+    return [a if b is None else b for a, b in zip(numbers, _transfer(given), strict=True)]
+
+
+_transfer = jax.jit(lambda arrays: arrays)  # For many scalars, far quicker than `device_put`.
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -88,20 +110,21 @@ def _entry_for(objects: list) -> _Entry:
             if isinstance(part, Same):
                 weakref.finalize(part.target(), _entries.pop, key, None)
     if entry is None or entry.contents != contents:
-        jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1, 2))
+        jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
         entry = _entries[key] = _Entry(jitted, contents)
     return entry
 
 
-def _call(function: Callable[..., T], layout: tuple, sharing: Any, numbers: list) -> T:
+def _call(fixed: tuple, then: Callable | None, numbers: list, *more: Any) -> Any:
     entry, objects = _current.get()
     others = iter(objects)
     leaves = [next(others) if number is None else number for number in numbers]
-    ours, theirs, _ = layout
+    function, (ours, theirs, _), sharing = fixed
     split = ours.num_leaves
     given = theirs.unflatten(leaves[split:])
     given = given if sharing is None else sharing.restored(given)
     result = function(*ours.unflatten(leaves[:split]), *given)
+    result = result if then is None else then(result, *more)
     entry.contents = fingerprint(objects)  # What tracing itself changed, like a cache, is no news.
     return result
 

@@ -28,6 +28,18 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_eager() -> bool:
+    """Whether no transformation is at work, not even one that only a closure would show."""
+    current = _trace_state()
+    with jax.core.eval_context():
+        return current == _trace_state()
+
+
+def _trace_state() -> Any:
+    home = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    return vars(home)["get_opaque_trace_state"]()
+
+
 @pytree
 class Hoisted:
     """A traced function, as a pytree whose leaves are the traced values that it closed over."""

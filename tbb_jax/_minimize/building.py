@@ -1,7 +1,7 @@
 """From checked options to `DescentSettings`. Here the user's tree becomes the solver's."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -31,7 +31,6 @@ _SPARE_VECTOR = 2**12  # Up to so many variables, one more vector in the loop do
 
 class Traced(NamedTuple):
     x: Tree  # The variables, in floats and joined.
-    layout: Layout
     method: DescentSettings
     objective: Objective
 
@@ -44,31 +43,48 @@ class Traced(NamedTuple):
 def trace(
     options: Options, box: Box | None, x: Tree, functions: Functions, carried: Tree, args: tuple
 ) -> Traced:
-    pairs, fun = (
-        _pairs_for(options, functions, x),
-        vectors.of_variables(functions.fun, carried, args),
-    )
-    x = vectors.as_floating(x)
-    layout = Layout.of(x, keep_order=pairs == "all")  # A stored matrix has the order of the leaves.
+    """Everything for a fused loop."""
 
-    def build(x: Tree) -> tuple[Objective, tracing.Hoisted, Geometry]:
-        traced = objective.trace(fun, x, layout, options.has_aux, options.value_and_grad)
-        return traced, traced.evaluate, _geometry(options, pairs, box, functions, x, layout)
+    def build(x: Tree) -> tuple[Objective, DescentSettings]:
+        parted = layout.part(x)
+        traced = trace_objective(*form(options), parted, functions.fun, carried, args)[0]
+        evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
+        return traced, settings(options, box, parted, functions)._replace(evaluate=evaluate)
 
+    layout = layout_of(options.pairs == "all", x := vectors.as_floating(x))
     x = layout.join(tracing.vary_like(x, x, options, box, functions.penalty))
-    x, (traced, _, geometry) = tracing.settled(build, x, functions, carried, args)
+    x, (traced, method) = tracing.settled(build, x, functions, carried, args)
+    return Traced(x, method, traced)
 
-    limits, xtol = options.budget, options.xtol
+
+def form(options: Options) -> tuple[bool, bool, bool]:
+    """All that the traced objective takes from the options."""
+    return options.pairs == "all", options.has_aux, options.value_and_grad
+
+
+def layout_of(is_dense: bool, x: Tree) -> Layout:
+    return Layout.of(x, keep_order=is_dense)  # A stored matrix has the order of the leaves.
+
+
+def trace_objective(
+    is_dense: bool, has_aux: bool, value_and_grad: bool, x: Tree, *theirs: Any
+) -> tuple[Objective, Layout]:
+    layout, fun = layout_of(is_dense, x := vectors.as_floating(x)), vectors.of_variables(*theirs)
+    return objective.trace(fun, layout.join(x), layout, has_aux, value_and_grad), layout
+
+
+def settings(options: Options, box: Box | None, x: Tree, functions: Functions) -> DescentSettings:
+    """The method apart from f, which is why it has no `evaluate` yet."""
+    pairs, x = _pairs_for(options, functions, x), vectors.as_floating(x)
+    x = (layout := layout_of(pairs == "all", x)).join(x)
+    geometry, limits = _geometry(options, pairs, box, functions, x, layout), options.budget
     if options.is_bare(x):
         limits = dataclasses.replace(limits, lenient=False)
     control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
-    evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
     is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
     keeps = is_small and not (options.is_stored or options.is_exact(x))
-    method = DescentSettings(
-        evaluate, geometry, control, options.search, options.memory, limits, xtol, keeps
-    )
-    return Traced(x, layout, method, traced)
+    rest = options.search, options.memory, limits, options.xtol, keeps
+    return DescentSettings(None, layout, geometry, control, *rest)
 
 
 def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:

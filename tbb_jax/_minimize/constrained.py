@@ -39,13 +39,13 @@ def _solve(
         traced = building.trace(settings, box, x, functions, carried, args)
 
         def bind(fun: Any) -> Any:
-            return lambda x: vectors.of_variables(fun, carried, args)(traced.layout.part(x))
+            return lambda x: vectors.of_variables(fun, carried, args)(traced.method.layout.part(x))
 
         return traced, *inputs.trace(given, bind, traced.x)
 
     x = tracing.vary_like(vectors.as_floating(x), given, first_multipliers, args)
     _, (traced, constraints, zeros) = tracing.settled(trace, x)
-    x, layout, method, objective = traced
+    (x, method, objective), layout = traced, traced.method.layout
     first = inputs.laid_out("multipliers", first_multipliers, zeros)
 
     def loop() -> tuple[Result, saddle.Answer, jax.Array]:

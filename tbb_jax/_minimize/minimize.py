@@ -7,14 +7,15 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from tbb_jax._constraints import inputs
 from tbb_jax._derivatives import implicit
 from tbb_jax._descent import descent
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
-from tbb_jax._minimize import building, constrained, options
-from tbb_jax._result import Result
-from tbb_jax._running import running
+from tbb_jax._minimize import building, constrained, from_host, options
+from tbb_jax._result import Iterate, Result
+from tbb_jax._running import host, running
 from tbb_jax._sets import Box
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.rules import Rule
@@ -42,6 +43,7 @@ def minimize(
     value_and_grad: bool = False,
     history: bool = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
     bounds: Any = None,
     projection: Callable[[Tree], Tree] | None = None,
     preconditioner: Callable[[Tree], Tree] | None = None,
@@ -56,8 +58,9 @@ def minimize(
 
         f(x − ν·g) ≤ max(last `memory` values) − slope_rtol·ν·‖g‖².
 
-    The call compiles once for each `fun` and set of shapes, so pass data that changes through
-    `args`. `x` and `value` of the result are differentiable by the implicit function theorem, with
+    Outside `jit` a new `fun` compiles only itself, and Python runs the loop. Under `jit`, `vmap` or
+    `grad` the whole loop is compiled. Pass data that changes through `args`, so that it compiles
+    nothing. `x` and `value` of the result are differentiable by the implicit function theorem, with
     respect to `args`, closed-over values and the constraints. Their derivative by `x0` is zero, and
     after a failed run every derivative is NaN.
 
@@ -93,6 +96,8 @@ def minimize(
         value_and_grad: Whether `fun` returns what `jax.value_and_grad` of it would.
         history: Whether to record `result.history`.
         progress: Whether to show a progress bar.
+        callback: Outside `jit`, it is called with an `Iterate` after each step. It may raise
+            `StopIteration`, which ends the run as `STOPPED`.
         bounds: `(lower, upper)`, each a number, None or a pytree like `x0`. SciPy's forms work too.
         projection: `x -> P(x)` onto a closed convex set, such as those in `optax.projections`.
         preconditioner: A fixed symmetric positive definite map `g -> M⁻¹g`.
@@ -118,22 +123,25 @@ def minimize(
     x, carried = vectors.split(x0)
     box = options.check_problem(functions, bounds, x, args)
     ours, theirs = (settings, box, x), (functions, carried, args)
-    if constraints is None:
-        result = staging.call_compiled(_minimize, ours, theirs)
-    elif isinstance(constraints, list | tuple) and not constraints:
-        result = constrained.with_no_constraints(staging.call_compiled(_minimize, ours, theirs))
-    else:
+    on_host = host.can_drive(callback)
+    if constraints is not None and inputs.as_list(constraints):
         result = constrained.solve(constraints, multipliers, ours, theirs)
+    elif on_host:
+        result = from_host.solve(ours, theirs, callback)
+    else:
+        result = staging.call_compiled(_minimize, ours, theirs)
+    if constraints is not None and not inputs.as_list(constraints):
+        result = constrained.with_no_constraints(result)
     if carried is None:
         return result
     return dataclasses.replace(result, x=vectors.merge(result.x, carried))
 
 
 def _minimize(settings: options.Options, box: Box | None, x: Tree, *theirs: Any) -> Result:
-    x, _, method, _ = traced = building.trace(settings, box, x, *theirs)
+    x, method, _ = traced = building.trace(settings, box, x, *theirs)
 
     def loop() -> tuple[Result, jax.Array]:
-        state = descent.start(method, method.geometry.enter(x))
+        state = descent.start(method, x0 := method.geometry.enter(x), *method.evaluate(x0))
         return descent.finish(method, descent.run(method, state))
 
     return as_result(
@@ -148,5 +156,5 @@ def as_result(
     result, first_norm = running.run(loop, traced.method.budget)
     result = implicit.differentiable(result, first_norm, traced.problem, knobs)
     aux = traced.objective.value_and_aux(result.x)[1] if traced.objective.has_aux else None
-    x, grad = map(traced.layout.part, (result.x, result.grad))
+    x, grad = map(traced.method.layout.part, (result.x, result.grad))
     return dataclasses.replace(result, x=x, grad=grad, aux=aux)

@@ -104,6 +104,8 @@ class Minimizer:
                 "Minimizer takes bounds but no constraints. To solve in stages, call minimize with "
                 "a small max_steps, and pass it the x and the multipliers of its last result"
             )
+        if keywords.get("callback") is not None:
+            raise ValueError("Minimizer takes no callback; do its work in your loop over step")
         self._options, self._functions = options.check(fun, defaults | keywords, is_stored=True)
         self._bounds = keywords.get("bounds")
 
@@ -157,24 +159,24 @@ def _unwrap(carried: Tree) -> Tree:
 
 
 def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
-    x, layout, method, _ = building.trace(settings, box, x, *theirs)
-    state = running.run(functools.partial(_start, method, layout, x), method.budget)
+    x, method, _ = building.trace(settings, box, x, *theirs)
+    state = running.run(functools.partial(_start, method, x), method.budget)
     return _with_nan_tangents(state, (x, method))
 
 
-def _start(method: DescentSettings, layout: Layout, x: Tree) -> descent.State:
-    state = descent.start(method, method.geometry.enter(x))
+def _start(method: DescentSettings, x: Tree) -> descent.State:
+    state = descent.start(method, x := method.geometry.enter(x), *method.evaluate(x))
     audit = Audit.blank(state.stepsize.dtype) if method.budget.lenient else None
-    return tracing.vary_like(_as_stored(state, layout, audit), state)
+    return tracing.vary_like(_as_stored(state, method.layout, audit), state)
 
 
 def _advance(
     one_step: bool, settings: Options, box: Any, stored: descent.State, *theirs: Any
 ) -> descent.State:
-    x, layout, method, _ = traced = building.trace(settings, box, stored.point.x, *theirs)
+    x, method, _ = traced = building.trace(settings, box, stored.point.x, *theirs)
     state, until = _as_running(stored, traced), stored.num_steps + 1 if one_step else None
     new = running.run(lambda: descent.run(method, state, until), method.budget)
-    return _with_nan_tangents(_as_stored(new, layout, stored.watch.audit), (x, method))
+    return _with_nan_tangents(_as_stored(new, method.layout, stored.watch.audit), (x, method))
 
 
 _step, _run = functools.partial(_advance, True), functools.partial(_advance, False)
@@ -192,14 +194,14 @@ def _as_stored(state: descent.State, layout: Layout, audit: Audit | None) -> des
 
 
 def _as_running(stored: descent.State, traced: building.Traced) -> descent.State:
-    x, layout, method, _ = traced
-    fresh = jax.eval_shape(functools.partial(_start, method, layout), x)
+    x, method, _ = traced
+    fresh = jax.eval_shape(functools.partial(_start, method), x)
     if not vectors.same_shapes(fresh, stored):
         raise ValueError(
             "this state comes from a Minimizer with other options, or from a batch; continue it "
             "with the options that made it, under vmap for a batch, or call init(state.x, args)"
         )
-    point, best = map(layout.join_within, (stored.point, stored.best))
+    point, best = map(method.layout.join_within, (stored.point, stored.best))
     return stored._replace(point=point, best=best, watch=stored.watch._replace(audit=None))
 
 

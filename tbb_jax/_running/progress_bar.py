@@ -15,7 +15,7 @@ def report(num_steps: jax.Array, num_evaluations: jax.Array, grad_norm: jax.Arra
     shown = _worst(num_steps, grad_norm)
     lax.cond(
         (count < 100) | (count % 20 == 0),
-        lambda: jax.debug.callback(_BAR.show, *shown),
+        lambda: jax.debug.callback(BAR.show, *shown),
         lambda: None,
     )
 
@@ -23,7 +23,7 @@ def report(num_steps: jax.Array, num_evaluations: jax.Array, grad_norm: jax.Arra
 def close(num_steps: jax.Array, grad_norm: jax.Array, running: jax.Array) -> None:
     """End the bar, unless some lane has only paused."""
     shown = _worst(num_steps, grad_norm)
-    lax.cond(over_lanes(running), lambda: None, lambda: jax.debug.callback(_BAR.close, *shown))
+    lax.cond(over_lanes(running), lambda: None, lambda: jax.debug.callback(BAR.close, *shown))
 
 
 def _worst(num_steps: jax.Array, grad_norm: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -49,8 +49,13 @@ class _Bar:
     def close(self, num_steps: jax.Array, grad_norm: jax.Array) -> None:
         with self._lock:
             self.show(num_steps, grad_norm)
-            self._tqdm.close()
+            self.clear()
+
+    def clear(self) -> None:
+        with self._lock:
+            if self._tqdm is not None:
+                self._tqdm.close()
             self._tqdm = None
 
 
-_BAR = _Bar()
+BAR = _Bar()
