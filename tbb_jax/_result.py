@@ -221,7 +221,8 @@ class Fit(Result):
         ),
         Status.STALLED: (
             "No more progress is possible in this precision; centre the data, use float64, "
-            "start nearer, or check that the residuals are smooth."
+            "start nearer, or check that the residuals are smooth and no parameter has run off. "
+            "If they come from an integrator, tighten its tolerance."
         ),
         Status.NON_FINITE: (
             "A residual or its derivative was NaN or infinite at the start; check x0 and the data."

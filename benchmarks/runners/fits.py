@@ -1,6 +1,7 @@
 """`least_squares`, beside SciPy's and optimistix's Levenberg–Marquardt."""
 
 import argparse
+import contextlib
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +15,7 @@ import scipy.optimize
 import tbb_jax
 from benchmarks.measuring import report, timing
 from benchmarks.measuring.timing import Case
-from benchmarks.problems import curves, fit_batches, nist
+from benchmarks.problems import curves, everyday, fit_batches, nist
 from benchmarks.runners.batches import mapped
 
 
@@ -108,6 +109,56 @@ def raw_curves(options: argparse.Namespace) -> str:
     return report.table(["Curves, in float", "Right", "Wrong", "Failed", "Trials"], rows)
 
 
+def _everyday(name: str, lanes: int, lower: float) -> dict[str, np.ndarray]:
+    """For each solver and lane: right, a success that SciPy can improve by 1%, and the trials."""
+    residuals, starts, seen, truth = everyday.runs(name, lanes)
+    values = jax.jit(residuals)
+
+    def scipys(x0: np.ndarray, y: np.ndarray) -> Any:
+        with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+            return scipy.optimize.least_squares(
+                lambda x: np.array(values(x, y)), x0, bounds=(lower, np.inf)
+            )
+        return scipy.optimize.OptimizeResult(x=x0, cost=np.inf, success=False, nfev=1)
+
+    def judged(x: Any, success: bool, count: int, y: np.ndarray, least: float) -> tuple:
+        cost = np.sum(np.square(values(x := np.asarray(x, float), y))) / 2
+        right = success and cost <= 1.01 * least
+        return right, success and not right and scipys(x, y).cost < 0.99 * cost, count
+
+    theirs = [scipys(*both) for both in zip(starts, seen, strict=True)]
+    found = {"SciPy": [(fit.x, fit.success, fit.nfev) for fit in theirs]}
+    solve = functools.partial(tbb_jax.least_squares, bounds=None if lower < 0 else (lower, None))
+    for double in (True, False):
+        with jax.enable_x64(double):
+            fit = jax.vmap(lambda x0, y: solve(residuals, x0, (y,)))(starts.copy(), seen.copy())
+            columns = jax.device_get((fit.x, fit.success, fit.num_evaluations))
+        found[f"Ours, float{64 if double else 32}"] = list(zip(*columns, strict=True))
+    least = [scipys(truth, y).cost for y in seen]
+    return {
+        solver: np.array(
+            [judged(*run, *data) for run, *data in zip(runs, seen, least, strict=True)]
+        )
+        for solver, runs in found.items()
+    }
+
+
+def rough_starts(options: argparse.Namespace) -> str:
+    """SciPy has its defaults, and so differences. Its Jacobian from JAX would be NaN at t = 0."""
+    rows = []
+    for lower in (-np.inf, 0.0):
+        found = []
+        for name in options.some(list(everyday.MODELS)):
+            found.append(_everyday(name, 8 if options.short else 32, lower))
+            print(name, lower, *(runs[:, :2].sum(0) for runs in found[-1].values()), flush=True)
+            jax.clear_caches()
+        for solver in found[0]:
+            right, wrong, counts = np.concatenate([each[solver] for each in found]).T
+            cells = f"{right.sum()} of {len(right)}", wrong.sum(), report.geometric_mean(counts)
+            rows.append([solver, lower, *cells])
+    return report.table(["Solver", "Lower bound", "Right", "Wrong successes", "Trials"], rows)
+
+
 def _case(name: str, lanes: int, denser: int = 1) -> Case:
     batch = fit_batches.batch(name, lanes, denser)
     x0, *args = jax.device_put((np.tile(batch.x0, (lanes, 1)), batch.places, batch.seen))
@@ -163,7 +214,13 @@ def growth(options: argparse.Namespace) -> str:
     return report.table(["Lanes", "Residuals", "ms", "Temporary MB"], rows)
 
 
-PARTS = {"nist": reference, "curves": raw_curves, "batches": batches, "growth": growth}
+PARTS = {
+    "nist": reference,
+    "curves": raw_curves,
+    "everyday": rough_starts,
+    "batches": batches,
+    "growth": growth,
+}
 
 
 def main() -> None:

@@ -35,6 +35,8 @@ def differentiable(result: Result, first_norm: jax.Array, problem: Problem, knob
 def at_origin(result: Result, zeros: Tree, problem: Problem, knobs: Tree) -> tuple[Tree, jax.Array]:
     """The same for a problem in coordinates that are zero at the solution: those, and the value."""
     one = jnp.ones_like(result.grad_norm)  # So that no run that stalled is taken to be near enough.
+    # Under `vmap`, JAX needs the solution to have lanes wherever its derivative has.
+    zeros = tree.zero_unless(result.success, zeros)
     centred = dataclasses.replace(result, x=zeros, grad=zeros, grad_norm=one)
     centred = differentiable(centred, 0 * one, problem, knobs)
     return centred.x, centred.value

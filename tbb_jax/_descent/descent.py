@@ -80,7 +80,8 @@ def reviewer(method: DescentSettings, like: State) -> Callable[[State], State] |
 
 def iteration(method: DescentSettings, state: State, active: jax.Array) -> State:
     x = trial_point(method, state)
-    return proceed(method, state, x, *method.evaluate(x), active)
+    value, grad = method.evaluate(x)
+    return proceed(method, state, x, value, grad, active)
 
 
 def trial_point(method: DescentSettings, state: State) -> Tree:

@@ -1,7 +1,8 @@
 """The linear model of the residuals at one point, from which all units have been taken out.
 
-The columns of J and r itself are scaled to length one. So a step u is in units of ‖r‖/‖Jⱼ‖, and a
-fall of the cost is a share of ½‖r‖².
+The columns of J are scaled to length one, and r by its size ‖ρ′·r‖, to which an outlier adds no
+more than any other residual. So a step u is in units of size/‖Jⱼ‖, and a fall of the cost is a
+share of ½·size².
 """
 
 from typing import NamedTuple
@@ -10,27 +11,29 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._fitting import qr
-from tbb_jax._fitting.model import Model
+from tbb_jax._fitting.losses import Loss
+from tbb_jax._fitting.model import Linearisation
 from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
+from tbb_jax._sets import Box
 
 DEPENDENT = 8  # A column within this many ε of the span of the others is taken to lie in it.
-_LEAST_CURVATURE = 0.3  # With less, steps overshoot while most residuals are still outliers.
+LEAST_CURVATURE = 0.3  # With less, steps overshoot while most residuals are still outliers.
 
 
 class Linear(NamedTuple):
     x: jax.Array
+    plain: Linearisation  # Without the weights of a robust loss.
     root: jax.Array  # √(2·cost)
-    size: jax.Array  # ‖r‖, with the weights of a robust loss.
+    size: jax.Array
     norms: jax.Array  # ‖Jⱼ‖
     cosines: jax.Array  # Of r with each column.
-    free: jax.Array  # Whether a variable acts on r, and no bound holds it.
-    columns: jax.Array  # Those of free variables, times the weights once more.
+    free: jax.Array  # Whether a variable acts on r, and has no active bound.
     r_factor: jax.Array  # R, where J = Q·R.
     projection: jax.Array  # Qᵀr
     offset: jax.Array  # Its norm: the share of r that J could remove.
     ignored: jax.Array  # The cosine of r with what is left of each dependent column.
-    rounding: jax.Array  # The share of r that may be rounding error.
+    roundings: jax.Array  # The share of r that may come from the rounding of each variable.
     grad_norm: jax.Array
 
     @property
@@ -56,28 +59,37 @@ class Linear(NamedTuple):
         return -(image * (2 * self.projection + image)).sum()
 
 
-def at(model: Model, x: jax.Array, eps: float) -> Linear:
+def at(x: jax.Array, plain: Linearisation, loss: Loss, box: Box | None, eps: float) -> Linear:
     """`eps` is the relative spacing of the coarsest variable or residual."""
-    plain, jacobian = model.linearised(x)
-    r, jacobian, weights = model.loss.weighted(plain, jacobian, _LEAST_CURVATURE)
+    r, jacobian, weights = loss.weighted(*plain, LEAST_CURVATURE)
     both, lengths = qr.unit_columns(jnp.concatenate([jacobian, r[None]]))
-    norms, size, cosines = lengths[:-1], lengths[-1], times(both[:-1], both[-1])
-    free = (norms > 0) & ~model.active(x, cosines)
+    size = root = lengths[-1]
+    if loss.name != "linear":
+        size, root = tree.norm(weights * r, False), tree.norm(loss.roots(plain.r), False)
+    norms, stretch = lengths[:-1], tree.divide(lengths[-1], size)
+    cosines = stretch * times(both[:-1], both[-1])
+    free = norms > 0 if box is None else (norms > 0) & ~box.active(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
     factor, left_out = qr.r_factor(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
-    reach = abs(x) * norms / tree.unit_of(size)
     return Linear(
         x=x,
-        root=size if model.loss.name == "linear" else tree.norm(model.loss.roots(plain), False),
+        plain=plain,
+        root=root,
         size=size,
         norms=norms,
         cosines=cosines,
         free=free,
-        columns=both[:-1] * weights[None],
         r_factor=factor[:-1, :-1],
-        projection=factor[:-1, -1],
-        offset=jnp.sqrt((factor[:-1, -1] ** 2).sum()),
+        projection=stretch * factor[:-1, -1],
+        offset=stretch * jnp.sqrt((factor[:-1, -1] ** 2).sum()),
         ignored=left_out[:-1, -1],
-        rounding=2 * eps * reach.sum(),
+        roundings=2 * eps * abs(x) * norms / tree.unit_of(size),
         grad_norm=size * tree.norm(jnp.where(free, cosines * norms, 0), reproducible=False),
     )
+
+
+def blank(x: jax.Array, count: int) -> Linear:
+    """A point with `count` residuals, from which no step leads away."""
+    n, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    plain = Linearisation(jnp.zeros(count, x.dtype), jnp.zeros((len(x), count), x.dtype))
+    return Linear(x, plain, zero, zero + 1, n, n, n > 0, jnp.diag(n), n, zero, n, n, zero)

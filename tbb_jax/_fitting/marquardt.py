@@ -4,22 +4,25 @@ With the damping λ, and D the lengths that the columns of J have lately had, an
 
     x + v + a/2,   v = −M⁻¹Jᵀr,   a = −M⁻¹Jᵀr″,   M = JᵀJ + λD²,
 
-where r″ is the second derivative of r along v.
+where r″ is the second derivative of r along v. The first iteration tries x₀ itself, so that the
+model is compiled once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._fitting import linear, qr, termination
+from tbb_jax._fitting import degeneracy, linear, qr, termination
 from tbb_jax._fitting.linear import Linear
-from tbb_jax._fitting.model import Model
+from tbb_jax._fitting.losses import Loss
+from tbb_jax._fitting.model import Linearisation, Model
 from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
-from tbb_jax._result import History, Result
+from tbb_jax._result import RUNNING, History, Result
 from tbb_jax._running import history
 from tbb_jax._running.budget import Budget
+from tbb_jax._sets import Box
 
 _FIRST_DAMPING = 1e-4
 _LEAST_GAIN = 1e-4  # The share of the predicted fall that a trial must bring.
@@ -28,55 +31,105 @@ _RECORD = 0.9  # An offset is progress if it is this share of the least so far.
 
 
 class FitSettings(NamedTuple):
-    """All that stays the same during a run."""
+    """All that stays the same during a run, apart from the model."""
 
-    model: Model
+    loss: Loss
+    box: Box | None
     budget: Budget
     eps: float  # Of the coarsest variable or residual.
 
 
 class State(NamedTuple):
     point: Linear
+    box: Box | None  # The user's, less the bounds on which the model has proved degenerate.
     scales: jax.Array  # D
     damping: jax.Array
     growth: jax.Array  # What the next rejection multiplies the damping by.
     least_offset: jax.Array  # Since the cost last fell clearly.
     idle: jax.Array  # The trials since then, or since a record offset.
-    num_steps: jax.Array
+    num_steps: jax.Array  # −1 until x₀ is known.
     num_evaluations: jax.Array
     status: jax.Array
     history: History | None
 
 
-def start(method: FitSettings, x0: jax.Array) -> State:
-    point, zero = linear.at(method.model, method.model.enter(x0), method.eps), jnp.int32(0)
+class Velocity(NamedTuple):
+    v: jax.Array
+    root: jax.Array  # W, with W·Wᵀ = M⁻¹.
+    d: jax.Array  # D, over the lengths of the columns.
+
+
+def start(method: FitSettings, x0: jax.Array, r: Any) -> State:
+    """Only the length of r matters."""
+    point, zero = linear.blank(_entered(method.box, x0), len(r)), jnp.int32(0)
     damping, growth = (jnp.full_like(point.size, v) for v in (_FIRST_DAMPING, 2))
-    entry = History(point.value, point.grad_norm, 1 / damping, zero + 1)
-    status = termination.status(point, zero, zero, method.budget)
-    record = history.start(entry, method.budget.history_length)
-    return State(
-        point, point.norms, damping, growth, point.offset, zero, zero, zero + 1, status, record
-    )
+    blank = History(point.root, point.root, point.root, zero)
+    record = history.start(blank, method.budget.history_length)
+    counts = zero, zero - 1, zero, zero + RUNNING
+    return State(point, method.box, point.norms, damping, growth, point.offset, *counts, record)
 
 
-def iteration(method: FitSettings, state: State, active: jax.Array) -> State:
-    old = state.point
-    x, predicted, is_sound = _trial(method.model, old, state.scales, state.damping)
-    new = linear.at(method.model, x, method.eps)
-    fall = (old.root - new.root) / old.size * ((old.root + new.root) / old.size)
-    # Values go flat long before offsets do. A step that they cannot judge is taken on trust.
-    noise = old.rounding + 4 * method.eps * (old.root / old.size) ** 2
-    blind = (abs(predicted) <= noise) & (abs(fall) <= noise)
-    gain = jnp.where(blind, new.offset <= old.offset, tree.divide(fall, predicted))
-    accepted = active & is_sound & new.is_finite & (blind | (gain > _LEAST_GAIN))
+def iteration(method: FitSettings, model: Model, state: State, active: jax.Array) -> State:
+    step = velocity(method, state)
+    x, is_mild = trial_point(method, state, step, model.second_derivative(state.point.x, step.v))
+    return proceed(method, state, step, x, is_mild, model.linearised(x)[0], active)
+
+
+def velocity(method: FitSettings, state: State) -> Velocity:
+    at = state.point
+    d = jnp.where(at.free, jnp.minimum(state.scales / tree.unit_of(at.norms), _MOST_SCALE), 1)
+    root = qr.damped_root(at.r_factor, jnp.sqrt(state.damping) * d)
+    u = -times(root, times(root.T, times(at.r_factor.T, at.projection)))
+    return Velocity(_entered(state.box, at.x + at.units * u) - at.x, root, d)
+
+
+def trial_point(
+    method: FitSettings, state: State, step: Velocity, second: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
+    """The x to try, and whether the path to it curves mildly enough."""
+    at, (v, root, d), a = state.point, step, jnp.zeros_like(step.v)
+    if second is not None:
+        weights = method.loss.weighted(*at.plain, linear.LEAST_CURVATURE)[2]
+        second = jnp.where(jnp.isnan(second), 0, second) * weights**2 / at.size
+        slopes = jnp.where(at.free, times(at.plain.jacobian, second) / tree.unit_of(at.norms), 0)
+        a = tree.finite_or_zero(-times(root, times(root.T, slopes)))
+    is_mild = ((d * a) ** 2).sum() <= ((d * v / at.units) ** 2).sum()
+    x = _entered(state.box, at.x + v + jnp.where(is_mild, at.units * a / 2, 0))
+    return jnp.where(jnp.isfinite(x), x, at.x), is_mild
+
+
+def proceed(
+    method: FitSettings,
+    state: State,
+    step: Velocity,
+    x: jax.Array,
+    is_mild: jax.Array,
+    seen: Linearisation,
+    active: Any = True,
+) -> State:
+    """The state once r and J are known at the trial point."""
+    old, new = state.point, linear.at(x, seen, method.loss, state.box, method.eps)
+    is_first, (gain, has_fallen) = state.num_steps < 0, _gain(old, new, step, method.eps)
+    box, is_narrowed = degeneracy.narrowed(method.box, state.box, old, new)
+    thrown, released = degeneracy.vanished(state.box, old, new)
+    is_mild |= degeneracy.has_landed(method.box, state.box, old, new)
+    is_good = is_mild & new.is_finite & (gain > _LEAST_GAIN)
+    accepted = active & ~is_narrowed & (is_first | is_good & ~thrown.any())
 
     # The damping follows the gain as in Nielsen (1999), but may fall fivefold.
-    factor = jnp.where(accepted, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
-    progress = accepted & ((fall > noise) | (new.offset < _RECORD * state.least_offset))
+    factor = jnp.where(is_good, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
+    is_spared = is_first | is_narrowed | is_good & ~accepted
+    # This D makes the step of a variable that was thrown ten times shorter.
+    shorter = jnp.hypot(step.d, 3 * jax.lax.rsqrt(state.damping * (step.root**2).sum(1)))
+    scales = jnp.where(thrown & is_good & ~is_narrowed, shorter * old.norms, state.scales)
+    halved = jnp.maximum(scales / 2, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))
+    progress = accepted & (is_first | has_fallen | (new.offset < _RECORD * state.least_offset))
+    damping = jnp.where(is_spared, 1, factor) * state.damping
     after = state._replace(
-        scales=jnp.where(accepted, jnp.maximum(state.scales / 2, new.norms), state.scales),
-        damping=jnp.clip(factor * state.damping, method.eps**2, method.eps**-2),
-        growth=jnp.where(accepted, 2, 2 * state.growth),
+        box=box,
+        scales=jnp.where(accepted, jnp.maximum(jnp.where(released, 0, halved), new.norms), scales),
+        damping=jnp.clip(damping, method.eps**2, method.eps**-2),
+        growth=jnp.where(is_good | is_spared, 2, 2 * state.growth),
         least_offset=jnp.where(progress, new.offset, state.least_offset),
         idle=jnp.where(progress, 0, state.idle + 1),
         num_steps=state.num_steps + accepted.astype(jnp.int32),
@@ -89,30 +142,25 @@ def iteration(method: FitSettings, state: State, active: jax.Array) -> State:
     return state._replace(point=point, status=status, history=record)
 
 
+def _gain(old: Linear, new: Linear, step: Velocity, eps: float) -> tuple[jax.Array, jax.Array]:
+    """The fall of the cost over the predicted one, and whether it is more than rounding."""
+    predicted, unit = old.fall(step.v / old.units), tree.unit_of(old.size)
+    fall = (old.root - new.root) / unit * ((old.root + new.root) / unit)
+    noise = jnp.minimum(old.roundings.sum(), termination.CLOSE) + 4 * eps * (old.root / unit) ** 2
+    # Values go flat long before slopes do. Then the trapezoidal rule gives the fall.
+    slopes = old.cosines * old.norms + new.cosines * new.norms * (new.size / unit)
+    by_slopes = -(slopes * ((new.x - old.x) / unit)).sum()
+    is_flat = (abs(predicted) <= noise) & (abs(fall) <= noise)
+    return tree.divide(jnp.where(is_flat, by_slopes, fall), predicted), fall > noise
+
+
 def finish(state: State) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
-    status = termination.confirmed(at, state.status)
+    status = termination.confirmed(
+        at, state.status, degeneracy.is_lost(state.box, at, state.scales)
+    )
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 
-def _trial(
-    model: Model, point: Linear, scales: jax.Array, damping: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The x to try, the fall that the model predicts, and whether the path bends mildly enough."""
-    d = jnp.where(point.free, jnp.minimum(scales / tree.unit_of(point.norms), _MOST_SCALE), 1)
-    root = qr.damped_root(point.r_factor, jnp.sqrt(damping) * d)
-
-    def solve(slopes: jax.Array) -> jax.Array:
-        return -times(root, times(root.T, slopes))
-
-    v = model.enter(point.x + point.units * solve(times(point.r_factor.T, point.projection)))
-    v -= point.x
-    a = jnp.zeros_like(v)
-    if not model.is_reverse_only:
-        a = tree.finite_or_zero(
-            solve(times(point.columns, model.second_derivative(point.x, v) / point.size))
-        )
-    u = v / point.units
-    is_sound = ((d * a) ** 2).sum() <= ((d * u) ** 2).sum()
-    x = model.enter(point.x + v + jnp.where(is_sound, point.units * a / 2, 0))
-    return jnp.where(jnp.isfinite(x), x, point.x), point.fall(u), is_sound
+def _entered(box: Box | None, x: jax.Array) -> jax.Array:
+    return x if box is None else box.project(x)

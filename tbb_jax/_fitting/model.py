@@ -1,47 +1,86 @@
 """The user's residuals as a map between two real vectors, and its derivatives."""
 
+import contextlib
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from tbb_jax._fitting.losses import Loss
-from tbb_jax._jax import fusion, tracing
+from tbb_jax._jax import fusion, tracing, tree
 from tbb_jax._jax.pytrees import pytree
-from tbb_jax._sets import Box
+
+_REVERSE_ENTRIES = 2**22  # Rows of J by reverse mode come in batches of about this size.
+
+
+class Linearisation(NamedTuple):
+    r: jax.Array
+    jacobian: jax.Array  # With a row for each variable.
 
 
 @pytree
 class Model:
-    residuals: tracing.Hoisted
-    loss: Loss
-    box: Box | None
+    evaluate: tracing.Hoisted  # The flat x -> (residuals, aux).
 
     @property
     def is_reverse_only(self) -> bool:
-        return self.residuals.has_custom_vjp()
+        return self.evaluate.has_custom_vjp()
 
-    def enter(self, x: jax.Array) -> jax.Array:
-        return x if self.box is None else self.box.project(x)
+    def residuals(self, x: jax.Array) -> jax.Array:
+        return self._with_output(x)[0]
 
-    def active(self, x: jax.Array, grad: jax.Array) -> jax.Array:
-        return jnp.zeros_like(x, bool) if self.box is None else self.box.active(x, grad)
-
-    def linearised(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """r, and the Jacobian with a row for each variable."""
+    def linearised(self, x: jax.Array) -> tuple[Linearisation, Any]:
+        """r and J, and all that the function returned."""
         if self.is_reverse_only:
-            r, pull = jax.vjp(self.residuals, x)
-            return r, jax.vmap(pull, out_axes=1)(_basis(r))[0]
-        r, push = jax.linearize(self.residuals, x)
-        return r, jax.vmap(fusion.stored(push))(_basis(x))
+            r, pull, output = jax.vjp(self._with_output, x, has_aux=True)
+            jacobian = _by_reverse_mode(lambda w: pull(w)[0], x, r)
+        elif self.evaluate.has_loop():  # Linearising would run it twice.
+            along = functools.partial(jax.jvp, self._with_output, (x,), has_aux=True)
+            r, jacobian, output = jax.vmap(lambda v: along((v,)), out_axes=(None, 0, None))(
+                _basis(x)
+            )
+        else:
+            r, push, output = jax.linearize(self._with_output, x, has_aux=True)
+            jacobian = jax.vmap(fusion.stored(jax.tree.map(_finite, push)))(_basis(x))
+        return Linearisation(r, jacobian), output
 
-    def second_derivative(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        """r″ along v, which needs forward mode."""
-        return _along(lambda x: _along(self.residuals, x)(v)[1], x)(v)[1]
+    def second_derivative(self, x: jax.Array, v: jax.Array) -> jax.Array | None:
+        """r″ along v, or None if forward mode cannot give it."""
+        if not self.is_reverse_only:
+            with contextlib.suppress(NotImplementedError):
+                return jax.jvp(lambda x: jax.jvp(self.residuals, (x,), (v,))[1], (x,), (v,))[1]
+        return None
+
+    def _with_output(self, x: jax.Array) -> tuple[jax.Array, Any]:
+        output = self.evaluate(x)
+        return tree.flat(output[0]).astype(x.dtype), output
 
 
-def _along(function: Callable, x: jax.Array) -> Callable[[jax.Array], tuple]:
-    return lambda v: jax.jvp(function, (x,), (v,))
+def steep(dtype: Any) -> float:
+    """What stands for an infinite slope."""
+    return float(jnp.finfo(dtype).max) ** 0.5
+
+
+def _finite(factor: Any) -> Any:
+    """A factor of the chain rule, such that 0·∞ is 0, as for (dose/K)ʰ at a dose of zero."""
+    if not jnp.issubdtype(dtype := jnp.result_type(factor), jnp.floating):
+        return factor
+    return jnp.where(jnp.isinf(factor), jnp.sign(factor) * steep(dtype), factor)
+
+
+def _by_reverse_mode(pull: Callable, x: jax.Array, r: jax.Array) -> jax.Array:
+    """A pass for each variable if JAX can transpose the rule, and otherwise for each residual."""
+    with contextlib.suppress(Exception):  # What a user's rule raises there cannot be foreseen.
+        transposed = jax.linear_transpose(pull, r)
+        return tracing.hoist(jax.vmap(lambda v: transposed(v)[0]), _basis(x))(_basis(x))
+
+    def row(i: jax.Array) -> jax.Array:
+        return pull(tracing.vary_like((places == i).astype(r.dtype), r))
+
+    places = jnp.arange(len(r))
+    return lax.map(row, places, batch_size=min(_REVERSE_ENTRIES // len(r) + 1, len(r))).T
 
 
 def _basis(like: jax.Array) -> jax.Array:

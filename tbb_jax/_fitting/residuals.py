@@ -47,7 +47,8 @@ def _check(leaves: list, variables: int) -> None:
         raise ValueError(
             f"the Jacobian of {count:,} residuals by {variables:,} variables is too large: "
             f"least_squares needs (residuals + variables) × variables ≤ {MOST_ENTRIES:,}. "
-            'Pass the sum of squares to minimize(pairs="auto"), which keeps no matrix'
+            'Pass the sum of squares to minimize(pairs="auto"), which keeps no matrix. '
+            'If many curves share a few parameters, see "A global fit" in the manual\'s recipes'
         )
     if count == 1 < variables and jnp.ndim(leaves[0]) == 0:
         warnings.warn(

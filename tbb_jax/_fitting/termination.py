@@ -6,29 +6,34 @@ import jax.numpy as jnp
 from tbb_jax._fitting import qr
 from tbb_jax._fitting.linear import Linear
 from tbb_jax._fitting.qr import times
-from tbb_jax._result import Status, first_status
+from tbb_jax._jax import tree
+from tbb_jax._result import RUNNING, Status, first_status
 from tbb_jax._running.budget import Budget
 
-_CLOSE = 0.01  # Within this offset, the cost is within 10⁻⁴ of the model's least.
+CLOSE = 0.01  # Within this offset, the cost is within 10⁻⁴ of the model's least.
 _RESOLVED = 0.1  # The most that ε times the condition number of the scaled J may be.
 _CHANCE = 16  # Rounding errors seldom explain r with an F statistic above this.
+_ATTEMPTS = 8  # So many rejections raise the damping by ten decades.
 _PATIENCE = 30  # So many trials with no progress can take the damping across its whole range.
 
 
 def status(point: Linear, idle: jax.Array, num_steps: jax.Array, budget: Budget) -> jax.Array:
     """`idle` counts the trials since the last that made progress."""
-    offset, rounding, eps = point.offset, point.rounding, float(jnp.finfo(point.x.dtype).eps)
+    offset, rounding, eps = point.offset, point.roundings.sum(), float(jnp.finfo(point.x.dtype).eps)
     tol = eps**0.45 if budget.lenient else jnp.asarray(budget.tol, offset.dtype)
-    stalled = idle > _PATIENCE
+    stalled, slopes = idle > _PATIENCE, jnp.where(point.free, abs(point.cosines), 0)
 
-    small = offset <= jnp.maximum(tol, jnp.minimum(rounding, _CLOSE))
-    exact = (idle > 0) & (offset <= rounding) & _keeps_its_digits(point, eps)
+    is_slight = (offset <= CLOSE) | (idle > 0) & _keeps_its_digits(point, eps)
+    # One variable's rounding excuses the slope of another only once steps have failed to lower it.
+    is_each_rounding = jnp.all(slopes <= jnp.maximum(tol, point.roundings)) | (idle > _ATTEMPTS)
+    exact = (offset <= rounding) & is_slight & is_each_rounding
     # Where J is singular at the minimum the offset stays large, but r is orthogonal to each column.
-    orthogonal = jnp.all(~point.free | (abs(point.cosines) <= eps ** (1 / 3)))
-    rested = stalled & budget.lenient & ((offset <= _CLOSE) | orthogonal & (rounding <= _CLOSE))
+    orthogonal = jnp.all(slopes <= eps ** (1 / 3))
+    rested = stalled & budget.lenient & ((offset <= CLOSE) | orthogonal & (rounding <= CLOSE))
     return first_status(
+        (num_steps < 0, RUNNING),
         (~point.is_finite, Status.NON_FINITE),
-        (small | exact | rested, Status.CONVERGED),
+        ((offset <= tol) | exact | rested, Status.CONVERGED),
         (stalled, Status.STALLED),
         (budget.is_spent(num_steps), Status.MAX_STEPS),
     )
@@ -36,27 +41,40 @@ def status(point: Linear, idle: jax.Array, num_steps: jax.Array, budget: Budget)
 
 def _keeps_its_digits(point: Linear, eps: float) -> jax.Array:
     """Whether what is left of r is nothing beside the model J·x. Terms that cancel hide noise."""
-    variables, observations = point.columns.shape
+    variables, observations = point.plain.jacobian.shape
     model = times(point.r_factor, point.x / point.units)
     return (observations <= variables) | (point.offset**2 <= eps * (model**2).sum())
 
 
-def confirmed(point: Linear, status: jax.Array) -> jax.Array:
-    """No success where the precision cannot resolve J, since the offset then means nothing."""
-    eps = float(jnp.finfo(point.x.dtype).eps)
-    is_a_root = (point.size == 0) | (point.rounding >= 1) & _keeps_its_digits(point, eps)
-    unproved = (status == Status.CONVERGED.value) & ~_is_resolved(point, eps) & ~is_a_root
-    return jnp.where(unproved, Status.STALLED.value, status)
+def confirmed(point: Linear, status: jax.Array, is_lost: jax.Array) -> jax.Array:
+    """No success where the offset means nothing, as where the precision cannot resolve J."""
+    eps, inverse = float(jnp.finfo(point.x.dtype).eps), qr.inverse(point.r_factor)
+    rounding = point.roundings.sum()
+    (r, jacobian), is_rounding = point.plain, (rounding >= 1) & _keeps_its_digits(point, eps)
+    is_a_root = jnp.all(abs(r) <= eps**0.5 * times(abs(jacobian).T, abs(point.x))) & is_rounding
+    # A great weight lets rounding explain much of r, and yet the full step may be a long one.
+    u = abs(times(inverse, point.projection))
+    is_short = jnp.all((u * point.units <= eps ** (1 / 3) * abs(point.x)) | (u <= rounding))
+    is_excused = (point.offset**2 > CLOSE / 2) & (point.offset <= rounding)
+    is_proved = (_is_resolved(point, inverse, eps) & (is_short | ~is_excused)) | is_a_root
+    is_doubted = (~is_proved | is_lost) & (point.size > 0)
+    return jnp.where((status == Status.CONVERGED.value) & is_doubted, Status.STALLED.value, status)
 
 
-def _is_resolved(point: Linear, eps: float) -> jax.Array:
+def _is_resolved(point: Linear, inverse: jax.Array, eps: float) -> jax.Array:
     """A column that looks dependent may only be unresolved, as a timestamp is beside a constant.
 
     It is believed if the others are far from that, and what is left of it explains nothing of r.
     """
     dependent = jnp.diagonal(point.r_factor) == 0
-    condition = abs(jnp.where(dependent[None], 0, qr.inverse(point.r_factor))).max()
-    freedom = (jnp.any(point.columns != 0, axis=0).sum() - point.free.sum()).astype(point.x.dtype)
+    condition = abs(jnp.where(dependent[None], 0, inverse)).max()
+    freedom = (jnp.any(point.plain.jacobian != 0, axis=0).sum() - point.free.sum()).astype(
+        point.x.dtype
+    )
     is_chance = (point.ignored**2).max() * (_CHANCE + jnp.maximum(freedom, 0)) <= _CHANCE
-    is_believed = is_chance & (condition <= eps ** (-1 / 3))
+    # A true dependence holds in each row, and not only in one of great weight.
+    null = jnp.where((dependent & point.free)[None] & (abs(inverse) > eps ** (1 / 3)), inverse, 0)
+    rows = point.plain.jacobian.T / tree.unit_of(point.norms)[None]
+    cancels = jnp.all(abs(times(rows, null)) <= times(abs(rows), abs(null)) / 2)
+    is_believed = is_chance & cancels & (condition <= eps ** (-1 / 3))
     return jnp.where(jnp.any(dependent & point.free), is_believed, condition <= _RESOLVED / eps)

@@ -3,6 +3,7 @@
 import numbers
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,9 +16,13 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._sets import Box
 
 
-def check(bounds: Any, x0: Tree, warn: bool = True) -> Box:
+def check(bounds: Any, x0: Tree, warn: bool = True, tuple_is_pair: bool = False) -> Box:
     """Lower and upper bounds with the structure of x0, and ±∞ for None."""
-    lower, upper = _as_pair(bounds, x0, warn)
+    if tuple_is_pair and type(bounds) is tuple and len(bounds) == 2 and hasattr(x0, "shape"):
+        bounds = tuple(map(_as_vector, bounds, (-np.inf, np.inf)))
+    lower, upper = (
+        _by_name(bounds, x0) if isinstance(bounds, Mapping) else _as_pair(bounds, x0, warn)
+    )
     lower, upper = _spread(lower, x0, -np.inf), _spread(upper, x0, np.inf)
     for low, high, x in zip(*map(jax.tree.leaves, (lower, upper, x0)), strict=True):
         if any(map(jnp.iscomplexobj, (low, high, x))):
@@ -30,6 +35,36 @@ def check(bounds: Any, x0: Tree, warn: bool = True) -> Box:
         if vectors.is_known(low, high) and not np.all(np.asarray(low) <= np.asarray(high)):
             raise ValueError("bounds must have lower <= upper everywhere, and no NaN")
     return Box(lower, upper)
+
+
+def _as_vector(side: Any, default: float) -> Any:
+    if not isinstance(side, tuple | list):
+        return side
+    array: Any = jnp.array if tracing.is_traced(side) else np.array
+    return array([default if end is None else end for end in side], float)
+
+
+def _by_name(bounds: Mapping, x0: Tree) -> tuple[Tree, Tree]:
+    """From a (lower, upper) for some names of a dict, or a dict of such for one within it."""
+    if not isinstance(x0, Mapping):
+        raise TypeError(f"bounds by name need a dict x0, not a {type(x0).__name__}")
+    if unknown := [name for name in bounds if name not in x0]:
+        known = ", ".join(map(repr, x0))
+        raise ValueError(f"bounds has the unknown name {unknown[0]!r}; x0 has {known}")
+
+    def pair(name: Any) -> Any:
+        given = bounds.get(name)
+        if isinstance(given, Mapping):
+            return _by_name(given, x0[name])
+        if given is not None and not (isinstance(given, tuple | list) and len(given) == 2):
+            raise TypeError(f"the bounds of {name!r} must be a pair (lower, upper), got {given!r}")
+        return given or (None, None)
+
+    # Whatever kind of mapping x0 is, its children are in the order of their paths.
+    children, structure = jax.tree.flatten_with_path(x0, is_leaf=lambda node: node is not x0)
+    sides = zip(*(pair(key.key) for (key,), _ in children), strict=True)
+    lower, upper = (jax.tree.unflatten(structure, side) for side in sides)
+    return lower, upper
 
 
 def _as_pair(bounds: Any, x0: Tree, warn: bool) -> Any:

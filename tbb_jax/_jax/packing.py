@@ -35,8 +35,12 @@ class Packed:
         leaves = (arrays[k] if entry is None else entries[k][entry] for k, entry in self.places)
         return self.structure.unflatten(leaves)
 
+    def leaf(self, *path: str) -> jax.Array:
+        """The array that holds the leaf under these names."""
+        return self.arrays[self.places[_place(self.structure, path)][0]]
+
     def read(self, *path: str) -> Any:
-        """The leaf under these names, on the host and with no work for the device."""
+        """That leaf on the host, with no work for the device."""
         k, entry = self.places[_place(self.structure, path)]
         array = np.asarray(self.arrays[k])
         return array.copy() if entry is None else array[entry].item()
@@ -49,7 +53,8 @@ def _place(structure: Any, path: tuple[str, ...]) -> int:
 
 def pack(state: Any) -> Packed:
     leaves, structure = jax.tree.flatten(state)
-    by_dtype, rest = collections.defaultdict(list), []
+    by_dtype: dict = collections.defaultdict(list)
+    rest: list[int] = []
     for k, leaf in enumerate(leaves := list(map(jnp.asarray, leaves))):
         is_scalar = leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number)
         (by_dtype[leaf.dtype] if is_scalar else rest).append(k)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 
 from tbb_jax._jax.pytrees import pytree, static
@@ -36,7 +37,7 @@ def is_eager() -> bool:
 
 
 def _trace_state() -> Any:
-    home = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    home = core if hasattr(core, "get_opaque_trace_state") else jax.core
     return vars(home)["get_opaque_trace_state"]()
 
 
@@ -62,6 +63,9 @@ class Hoisted:
     def has_custom_vjp(self) -> bool:
         names = ((e.primitive.name, *map(type, e.params.values())) for e in self._equations())
         return any(re.search("custom_vjp|CustomVJP", str(name)) for name in names)
+
+    def has_loop(self) -> bool:
+        return any(equation.primitive.name == "while" for equation in self._equations())
 
     def has_independent_lanes(self) -> bool:
         """Whether under `vmap` each lane surely does what it would do alone, and nothing else."""

@@ -141,7 +141,8 @@ def _minimize(settings: options.Options, box: Box | None, x: Tree, *theirs: Any)
     x, method, _ = traced = building.trace(settings, box, x, *theirs)
 
     def loop() -> tuple[Result, jax.Array]:
-        state = descent.start(method, x0 := method.geometry.enter(x), *method.evaluate(x0))
+        x0 = method.geometry.enter(x)
+        state = descent.start(method, x0, *method.evaluate(x0))
         return descent.finish(method, descent.run(method, state))
 
     return as_result(

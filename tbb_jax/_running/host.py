@@ -5,6 +5,7 @@ gave and never call it, so they serve every function with these shapes and optio
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from tbb_jax import _checks as checks
 from tbb_jax._jax import staging, tracing
 from tbb_jax._jax.packing import Packed, pack
-from tbb_jax._result import RUNNING, Iterate, Result, Status
+from tbb_jax._result import RUNNING, Iterate, Status
 from tbb_jax._running import progress_bar
 
 
@@ -75,11 +76,12 @@ def observer(
     def observe(state: Packed) -> bool:
         nonlocal last
         if progress:
-            progress_bar.BAR.show(state.read("num_steps"), state.read("point", "grad_norm"))
+            progress_bar.BAR.show(max(state.read("num_steps"), 0), state.read("point", "grad_norm"))
         if callback is not None and (k := state.read("num_steps")) > last:
             last, norm = k, state.read("point", "grad_norm")
+            x, value = describe(state)
             try:
-                callback(Iterate(*describe(state), norm, k, state.read("num_evaluations")))
+                callback(Iterate(x, value, norm, k, state.read("num_evaluations")))
             except StopIteration:
                 return state.read("status") > RUNNING
         return True
@@ -91,9 +93,8 @@ def observer(
             progress_bar.BAR.clear()
 
 
-def ended(result: Result, state: Packed) -> Result:
+def ended(result: Any, state: Packed) -> Any:
     """The result, which says so if it was the observer that ended the run."""
     if state.read("status") > RUNNING:
         return result
-    status = jnp.full_like(result.status, Status.STOPPED.value)
-    return type(result)(**vars(result) | {"status": status})
+    return dataclasses.replace(result, status=jnp.full_like(result.status, Status.STOPPED.value))

@@ -37,7 +37,7 @@ class _Bar:
         self._lock = threading.RLock()
         self._tqdm: Any = None
 
-    def show(self, num_steps: jax.Array, grad_norm: jax.Array) -> None:
+    def show(self, num_steps: Any, grad_norm: Any) -> None:
         from tqdm import tqdm
 
         with self._lock:

@@ -1,0 +1,190 @@
+"""Everyday fits that can go wrong. Where a case stands for a kind, it is one lane of many."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from benchmarks.problems import everyday
+from tbb_jax import Status, least_squares
+
+SLOW = pytest.mark.slow
+
+
+def noise(scale, *shape):
+    return np.random.default_rng(0).normal(0, scale, shape)
+
+
+def batch(residuals, starts, seen, **options):
+    solve = jax.vmap(lambda x0, y: least_squares(residuals, x0, (y,), **options))
+    return jax.jit(solve)(np.broadcast_to(starts, (len(seen), np.shape(starts)[-1])) * 1.0, seen)
+
+
+@pytest.mark.parametrize("start", [(0.1, 1), (1, 0), (0, 0.1)])
+def test_a_zero_slope_on_a_bound(dtype, start):
+    q = np.linspace(0.5, 10, 30)
+    seen = np.hypot(1.5, 0.4 * q) + noise(0.05, 30)
+    fit = least_squares(quadrature, np.array(start), (q, seen), bounds=(0, None))
+    assert fit.success
+    assert_allclose(fit.value, 0.0246, rtol=5e-3)
+
+
+def quadrature(p, q, seen):
+    return jnp.sqrt(p[0] ** 2 + (p[1] * q) ** 2) - seen
+
+
+@SLOW
+def test_a_minimum_on_a_bound_with_no_slope_or_an_infinite_one(dtype):
+    t = jnp.linspace(0, 1, 20)
+    for model in (jnp.square, jnp.sqrt):
+        fit = least_squares(
+            lambda p, f=model: p[0] + (f(p[1]) + 1) * t, [1, 1], bounds=([-9, 0], None)
+        )
+        assert fit.success
+        assert_allclose(fit.x, [-0.5, 0], atol=1e-3)
+
+
+@SLOW
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("name", ["rise", "dose response", "quadrature", "logarithm", "lifetime"])
+def test_rough_starts_are_right_or_fail(dtype, name, bounds):
+    residuals, starts, seen, truth = everyday.runs(name, 200)
+    fit, best = (batch(residuals, x0, seen, bounds=bounds) for x0 in (starts, truth))
+    right = np.asarray(fit.success & (fit.value <= 1.01 * best.value))
+    assert right[:25].all()  # From ones.
+    assert right.mean() > 0.9
+    assert np.array_equal(right, fit.success)
+
+
+def test_a_power_of_zero(dtype):
+    curve, doses, truth = everyday.MODELS["dose response"]
+    seen = curve(truth, doses) + noise(2, 24)
+    for slope in (1, 0.5):
+        fit = least_squares(dose_response, [0, 90, 1, slope], (doses, seen))
+        assert fit.success
+        assert_allclose(fit.value, 22.7, rtol=3e-3)
+        assert np.isfinite(fit.standard_errors).all()
+
+
+def dose_response(p, doses, seen):
+    return everyday.MODELS["dose response"][0](p, doses) - seen
+
+
+def test_a_start_on_a_plateau_is_no_success():
+    assert (
+        least_squares(lambda k: jnp.exp(-k * jnp.arange(1, 4)) - 0.5, 1e4).status == Status.STALLED
+    )
+
+
+@SLOW
+def test_a_hinge_that_is_satisfied_is_no_plateau():
+    fit = least_squares(lambda x: jnp.array([jax.nn.relu(x[0]) ** 2, x[1] - 1, x[1]]), [5.0, 3])
+    assert fit.success
+
+
+@SLOW
+def test_a_coarse_variable_excuses_no_other():
+    day = 2460000.31
+    t = np.float32(day + np.linspace(-1.2, 1.2, 400))
+    seen = np.exp(-(((t.astype(float) - day) / 0.3) ** 2) / 2) + noise(0.01, 100, 400)
+
+    def misfit(p, y):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) - y
+
+    fit = batch(misfit, [0.5, day + 0.12, 0.39], seen)
+    assert np.all(~fit.success | (abs(fit.x[:, 0] - 1) < 0.05))
+
+
+@SLOW
+def test_a_sentinel_of_any_size(dtype):
+    t = np.linspace(0, 1, 40)
+    seen = np.tile(2 * t + 1 + noise(0.01, 40), (4, 1))
+    seen[:, 17] = 9, 9999, 65535, 2**31 - 1
+    line = lambda p, y: p[0] * t.copy() + p[1] - y  # noqa: E731
+    fit = batch(line, [0, 0], seen, loss="huber", f_scale=0.02)
+    assert fit.success.all()
+    assert_allclose(fit.x, np.tile(fit.x[0], (4, 1)), atol=2e-4)
+
+
+@SLOW
+def test_one_great_weight():
+    t, weights = np.linspace(0, 1, 30), np.ones((280, 30))
+    weights[np.arange(280), np.arange(280) % 30] = np.repeat(10.0 ** np.arange(1, 8), 40)
+    seen = 2 * t + 1 + noise(0.05, 280, 30)
+    fit = batch(lambda p, y: y[0] * (p[0] * t + p[1] - y[1]), [0, 0], np.stack([weights, seen], 1))
+    exact = np.array([np.polyfit(t, y, 1, w=w) for y, w in zip(seen, weights, strict=True)])
+    assert np.all(~fit.success | (abs(fit.x - exact).max(1) < 0.015))
+    assert fit.success[:160].all()
+
+
+@SLOW
+@pytest.mark.parametrize("jit", [lambda f: f, jax.jit], ids=["host", "fused"])
+def test_empty_bins_are_observations_and_masked_ones_are_not(dtype, jit):
+    counts, edges = np.histogram(50 + noise(1, 2000), 200, (0, 100))
+    centres, mask = (edges[1:] + edges[:-1]) / 2, np.arange(200) % 3 > 0
+
+    def peak(t, a, centre, width, xp=np):
+        return a * xp.exp(-(((t - centre) / width) ** 2) / 2)
+
+    def misfit(p, known):
+        return known * (peak(centres.copy(), *p, jnp) - counts.copy())
+
+    solve = jit(lambda known: least_squares(misfit, [300, 49.5, 1.5], (known,)))
+    for known in (mask | True, mask):
+        _, covariance = scipy.optimize.curve_fit(peak, centres[known], counts[known], [300, 50, 1])
+        assert_allclose(solve(known).standard_errors, np.diag(covariance) ** 0.5, rtol=2e-3)
+
+
+def test_bounds_as_curve_fit_takes_them():
+    def distance(x):
+        return x - 100 * jnp.array([-1, 1, 1])[: len(x)]
+
+    assert_allclose(least_squares(distance, [5, 5], bounds=((0, 1), (10, 20))).x, [0, 20])
+    assert_allclose(least_squares(distance, np.ones(3), bounds=((0, 1, 0), (9, 8, 7))).x, [0, 8, 7])
+    with pytest.warns(UserWarning, match="can be read as"):
+        assert_allclose(least_squares(distance, [5, 5], bounds=[(0, 1), (10, 20)]).x, [0, 20])
+
+
+@SLOW
+def test_no_second_derivative():
+    t, gammainc = jnp.linspace(0.1, 9, 30), jax.scipy.special.gammainc
+    for jit in (lambda f: f, jax.jit):
+        solve = jit(lambda y: least_squares(lambda p: gammainc(p[0], t / p[1]) - y, [1, 1]).x)
+        assert_allclose(solve(gammainc(2.5, t / 1.2)), [2.5, 1.2], rtol=1e-3)
+
+
+@SLOW
+@pytest.mark.parametrize("backward", [lambda w: w, lambda w: jnp.clip(w, -9, 9)])
+def test_a_reverse_rule_takes_memory_like_the_jacobian(backward):
+    identity = jax.custom_vjp(lambda v: v)
+    identity.defvjp(lambda v: (v, None), lambda _, w: (backward(w),))
+
+    def solve(t):
+        return least_squares(lambda p: identity(p[0] * t + p[1]) - 2 * t - 1, [0, 0]).x
+
+    compiled = jax.jit(solve).lower(jnp.zeros(50_000)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 200e6
+    assert_allclose(solve(jnp.linspace(0, 1, 3000)), [2, 1], rtol=1e-4)
+
+
+@SLOW
+@pytest.mark.parametrize("weight", [1, 3])
+def test_a_free_direction_does_not_move(weight):
+    def solve(b):
+        return least_squares(lambda x: x[:1] + weight * x[1:] - b, jnp.zeros(2)).x
+
+    assert_allclose(jax.jacfwd(solve)(1.0), np.array([1, weight]) / (1 + weight**2), rtol=1e-5)
+
+
+@SLOW
+@pytest.mark.parametrize("jit", [lambda f: f, jax.jit], ids=["host", "fused"])
+def test_strict_promotion(dtype, strict, jit):
+    def misfit(p):
+        return p[0] * jnp.exp(-p[1] * jnp.arange(5.0)) - jnp.array([4, 2, 1.1, 0.5, 0.2])
+
+    solve = functools.partial(least_squares, misfit, loss="huber", bounds=(0, 9), history=True)
+    assert jit(solve)(jnp.ones(2)).success
