@@ -1,7 +1,7 @@
-"""What is measured between rounds. It sets the scales, so that no unit enters the method.
+"""What is measured after a round: the scales for the next, and the terms that judge this one.
 
 Each variable has a size u. The scale of a function is ‖∇∘u‖: about what it changes by when the
-variables change by their own sizes.
+variables change by their own sizes. No Jacobian is stored, so a large one is only sampled.
 """
 
 from typing import NamedTuple
@@ -10,80 +10,79 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._constraints.lagrangian import Augmentation, Problem, Sample
 from tbb_jax._descent.directions.base import length_of
-from tbb_jax._descent.state import DescentSettings
-from tbb_jax._descent.stopping.tolerance import START_SHARE
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 
-_PRODUCTS = 8  # With the Jacobian, for one set of scales. A larger one is only sampled.
+_PRODUCTS = 8
+_DOMINANT = 1e-4  # A multiplier dominates if its effect on f is this share of the greatest.
 
 
-class ScaleEstimates(NamedTuple):
-    x: Tree
-    value: jax.Array  # f, without a penalty.
-    grad: Tree
-    c: jax.Array
-    extent: Tree  # The greatest |x| of any estimate so far.
-    objective_scale: jax.Array  # The scale of f,
-    scales: jax.Array  # and those of the constraints, for sizes of that extent.
-    local_scales: jax.Array  # The same for the sizes of this x, by which success is judged.
-
-    @property
-    def sizes(self) -> Tree:
-        return sizes_from(self.extent)
+class Estimates(NamedTuple):
+    at: Sample
+    multipliers: jax.Array  # λ
+    force: Tree  # Jᵀλ,
+    force_terms: Tree  # and the norm of the terms in each of its entries.
+    dominant: jax.Array  # λ, without the entries that are slight,
+    dominant_force: Tree  # and Jᵀ times that.
+    scales: jax.Array  # ‖∇cᵢ∘u‖,
+    local_scales: jax.Array  # and ‖∇cᵢ∘x‖, which depends on this point alone.
 
 
-def at(
-    method: DescentSettings, constraints: Constraints, x: Tree, extent: Tree = None
-) -> ScaleEstimates:
-    (value, grad), here = method.evaluate(x), jax.tree.map(jnp.abs, tree.widen(x))
-    extent = here if extent is None else jax.tree.map(jnp.maximum, here, extent)
-    local = jax.tree.map(lambda a, b: jnp.maximum(a, START_SHARE * b), here, extent)
-    sizes, c = sizes_from(extent), constraints.values(x)
-    penalty = abs(method.geometry.penalised(jnp.zeros_like(value), x)).astype(c.dtype)
-    objective_scale = length_of(tree.multiply(tree.finite_or_zero(grad), sizes)) + penalty
-    return ScaleEstimates(
-        x, value, grad, c, extent, objective_scale, *_row_lengths(constraints, x, c, sizes, local)
+def measure(problem: Problem, x: Tree, sizes: Tree, term: Augmentation) -> Estimates:
+    """With the multipliers that follow from this term. If its ρ is zero, they are its own."""
+    constraints, (value, grad) = problem.constraints, problem.evaluate(x)
+    c, pull = constraints.pull(x)
+    following = term._replace(penalty=tree.unit_of(term.penalty)).next_multipliers(constraints, c)
+    multipliers = jnp.where(term.penalty > 0, following, term.multipliers)
+    effects = abs(multipliers) * term.scales
+    dominant = jnp.where(effects >= _DOMINANT * effects.max(initial=0), multipliers, 0)
+    terms, scales = _norms(problem, x, multipliers, [grown(sizes, x), magnitudes(x)])
+    at = Sample(x, value, grad, c)
+    return Estimates(at, multipliers, pull(multipliers), terms, dominant, pull(dominant), *scales)
+
+
+def magnitudes(x: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, tree.widen(x))
+
+
+def grown(sizes: Tree, x: Tree) -> Tree:
+    return jax.tree.map(jnp.maximum, sizes, magnitudes(x))
+
+
+def _norms(problem: Problem, x: Tree, w: jax.Array, sizes: list[Tree]) -> tuple[Tree, list]:
+    """The norm of each column of w∘J, and of each row of J∘u for each of these u."""
+    function, pull, n = (
+        problem.constraints.values,
+        problem.constraints.pull(x)[1],
+        tree.flat(x).size,
     )
+    zeros = tree.zeros_like(magnitudes(x))
 
+    def add_row(columns: Tree, i: jax.Array) -> tuple[Tree, list]:
+        one = tracing.vary_like((jnp.arange(len(w)) == i).astype(w.dtype), w)
+        row = magnitudes(tree.finite_or_zero(pull(one)))
+        columns = jax.tree.map(jnp.hypot, columns, tree.scale(w[i], row))
+        return columns, [length_of(tree.multiply(row, u)) for u in sizes]
 
-def sizes_from(extent: Tree) -> Tree:
-    """A variable that has only been zero gets the size of the greatest, or 1."""
-    greatest = tree.unit_of(tree.max_abs(extent))
-    return jax.tree.map(lambda u: jnp.where(u > 0, u, greatest.astype(u.dtype)), extent)
+    def add_products(norms: tuple, k: jax.Array) -> tuple[tuple, None]:
+        d = tree.shaped(_direction(k, n, w.dtype), x)
+        moves = (tree.cast_like(tree.multiply(d, u), x) for u in sizes)
+        changes = [jax.jvp(function, (x,), (move,))[1] for move in moves]
+        products = magnitudes(pull(w * _direction(k, len(w), w.dtype))), changes
+        return jax.tree.map(jnp.hypot, norms, tree.finite_or_zero(products)), None
 
-
-def _row_lengths(constraints: Constraints, x: Tree, c: jax.Array, *sizes: Tree) -> list[jax.Array]:
-    """‖∇cᵢ∘u‖ for each of these u, in the memory of a few vectors."""
-    n, function = tree.flat(x).size, constraints.values
-    is_reverse_only = isinstance(function, tracing.Hoisted) and function.has_custom_vjp()
-    if not len(c):
-        return [c for _ in sizes]
-    if len(c) <= min(n, _PRODUCTS) or is_reverse_only:
-        transposed = constraints.pull(x)[1]
-
-        def of_row(i: jax.Array) -> list[jax.Array]:
-            row = transposed(tracing.vary_like((jnp.arange(len(c)) == i).astype(c.dtype), c))
-            return [length_of(tree.multiply(tree.finite_or_zero(row), u)) for u in sizes]
-
-        return lax.map(of_row, jnp.arange(len(c)))
-
-    def add_product(lengths: list[jax.Array], k: jax.Array) -> tuple[list[jax.Array], None]:
-        direction = tree.shaped(_direction(k, n, c.dtype), x)
-        moves = (tree.cast_like(tree.multiply(direction, u), x) for u in sizes)
-        changes = tree.finite_or_zero([jax.jvp(function, (x,), (move,))[1] for move in moves])
-        return jax.tree.map(jnp.hypot, lengths, changes), None
-
-    return lax.scan(add_product, [jnp.zeros_like(c) for _ in sizes], jnp.arange(min(n, _PRODUCTS)))[
-        0
-    ]
+    if not len(w):
+        return zeros, [w for _ in sizes]
+    if len(w) <= _PRODUCTS or (isinstance(function, tracing.Hoisted) and function.has_custom_vjp()):
+        return lax.scan(add_row, zeros, jnp.arange(len(w)))
+    start = zeros, [jnp.zeros_like(w) for _ in sizes]
+    return lax.scan(add_products, start, jnp.arange(_PRODUCTS))[0]
 
 
 def _direction(k: jax.Array, n: int, dtype: jnp.dtype) -> jax.Array:
     """The k-th of a few vectors d with Σ d·dᵀ = I, or with that as its expectation."""
     if n <= _PRODUCTS:
         return (jnp.arange(n) == k).astype(dtype)
-    key = jax.random.key(k, impl="threefry2x32")
-    return jax.random.uniform(key, (n,), dtype, -1, 1) * (3 / _PRODUCTS) ** 0.5
+    return tree.irregular(k, jnp.zeros(n, dtype)) * (3 / _PRODUCTS) ** 0.5

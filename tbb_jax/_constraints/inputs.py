@@ -99,9 +99,11 @@ def _as_ours(given: Any) -> Constraint:
         return dataclasses.replace(given, fun=staging.opened_within(given.fun))
     if isinstance(given, Mapping):
         limits = limits_of_dict(given)
+        _warn_of_jac(given.get("jac"))
         return Constraint(_OwnArguments(given["fun"], tuple(given.get("args", ()))), *limits)
     optimize = sys.modules.get("scipy.optimize")
     if optimize is not None and isinstance(given, optimize.NonlinearConstraint):
+        _warn_of_jac(given.jac)
         return Constraint(_OwnArguments(given.fun, ()), *limits_of_object(given))
     if optimize is not None and isinstance(given, optimize.LinearConstraint):
         matrix = given.A
@@ -113,6 +115,15 @@ def _as_ours(given: Any) -> Constraint:
         "constraints must be a Constraint(fun, lower, upper), one of SciPy's dicts, "
         f"LinearConstraint or NonlinearConstraint, or a list of these; got {given!r}"
     )
+
+
+def _warn_of_jac(jac: Any) -> None:
+    if callable(jac):
+        warnings.warn(
+            "a constraint's jac is not used, since JAX differentiates its fun; if JAX cannot, "
+            "give fun a jax.custom_jvp or use scipy_method",
+            stacklevel=6,
+        )
 
 
 def _checked(given: Constraint) -> Constraint:

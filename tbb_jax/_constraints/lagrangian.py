@@ -1,7 +1,7 @@
 """The constraints lower ≤ c(x) ≤ upper, and the term that stands for them in a round."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,18 @@ from tbb_jax._jax.tree import Tree
 class Constraints(NamedTuple):
     """All of them, as one real vector."""
 
-    values: Callable[[Tree], jax.Array]
+    values: Any  # x -> c(x), or None where the host calls it.
     lower: jax.Array
     upper: jax.Array
 
     def excess(self, c: jax.Array) -> jax.Array:
         """How far each is above its upper limit, or if negative below its lower."""
         return c - jnp.clip(c, self.lower, self.upper)
+
+    def miss(self, c: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """The same, but from the limit that a multiplier says is reached."""
+        limit = jnp.where(multipliers < 0, self.upper, self.lower)
+        return jnp.where(multipliers == 0, self.excess(c), c - limit)
 
     def violation(self, c: jax.Array) -> jax.Array:
         return abs(self.excess(c)).max(initial=0)
@@ -31,7 +36,15 @@ class Constraints(NamedTuple):
     def pull(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         """c(x), and the map w -> Jᵀw."""
         c, transposed = jax.vjp(self.values, x)
-        return c, lambda w: tree.conj(transposed(w)[0])
+        # A slack constraint may have no gradient, as a norm has none at zero.
+        return c, lambda w: tree.zero_unless(jnp.any(w != 0), tree.conj(transposed(w)[0]))
+
+
+class Problem(NamedTuple):
+    """The user's functions."""
+
+    evaluate: Callable[[Tree], tuple[jax.Array, Tree]]
+    constraints: Constraints
 
 
 class Augmentation(NamedTuple):
@@ -54,10 +67,28 @@ class Augmentation(NamedTuple):
 
         return jnp.maximum(towards(limits.lower), 0) + jnp.minimum(towards(limits.upper), 0)
 
-    def added(self, limits: Constraints, x: Tree, value: jax.Array, grad: Tree) -> tuple:
-        """The value and the gradient of f with this term, and c(x)."""
-        c, transposed = limits.pull(x)
-        v = self.gaps(limits, c)
+    def added(self, limits: Constraints, at: "Sample", pull: Callable) -> tuple[jax.Array, Tree]:
+        """The value and the gradient of f with this term. `pull` is w -> Jᵀw."""
+        v = self.gaps(limits, at.c)
         (term,) = tree.dots((v, self.penalty * v / 2 - self.multipliers * self.scales))
-        total = tree.cast_like(tree.sub(grad, transposed(self.next_multipliers(limits, c))), grad)
-        return value + term.astype(value.dtype), fusion.stored(total), c
+        total = tree.sub(at.grad, pull(self.next_multipliers(limits, at.c)))
+        return at.value + term.astype(at.value.dtype), fusion.stored(tree.cast_like(total, at.grad))
+
+
+class Sample(NamedTuple):
+    x: Tree
+    value: jax.Array  # f, without a penalty.
+    grad: Tree
+    c: jax.Array
+
+
+def augmented(problem: Problem, x: Tree, term: Augmentation) -> tuple:
+    """The value and the gradient that a round minimises, and f and c beside them."""
+    (value, grad), (c, pull) = problem.evaluate(x), problem.constraints.pull(x)
+    return *term.added(problem.constraints, Sample(x, value, grad, c), pull), value, c
+
+
+def gradients(problem: Problem, x: Tree, multipliers: jax.Array) -> tuple:
+    """∇f, Jᵀλ and c."""
+    c, pull = problem.constraints.pull(x)
+    return problem.evaluate(x)[1], pull(multipliers), c

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._constraints import rounds
+from tbb_jax._constraints.estimates import grown, magnitudes
 from tbb_jax._constraints.lagrangian import Constraints
 from tbb_jax._derivatives import implicit
 from tbb_jax._derivatives.optimality import Problem
@@ -39,11 +40,13 @@ class Answer(NamedTuple):
     scales: jax.Array
 
     @classmethod
-    def of(cls, state: rounds.State, constraints: Constraints) -> "Answer":
-        at, multipliers = state.estimates, state.term.multipliers
-        active = (multipliers != 0) | (constraints.lower == constraints.upper)
-        force, scales = state.descent.point.grad, tree.unit_of(at.scales)
-        return cls(at.x, force, multipliers, active, at.sizes, state.objective_scale, scales)
+    def of(cls, state: rounds.State, force: Tree, constraints: Constraints) -> "Answer":
+        active = (state.multipliers != 0) | (constraints.lower == constraints.upper)
+        # The solve equilibrates its equations, so these need only keep the numbers in range.
+        least = jax.tree.map(jnp.ones_like, magnitudes(state.at.x))
+        sizes = grown(tree.scale(1e-3 * tree.unit_of(tree.max_abs(state.at.x)), least), state.at.x)
+        of_f, scales = state.scales.objective, state.scales.constraints
+        return cls(state.at.x, force, state.multipliers, active, sizes, of_f, scales)
 
 
 @pytree

@@ -1,49 +1,110 @@
-"""The units in which f and each constraint enter a round. They follow the estimates, with a lag."""
+"""The units in which f and each constraint enter a round. They guide a run, and never judge it."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints.estimates import ScaleEstimates
-from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._constraints.estimates import Estimates, grown, magnitudes
+from tbb_jax._constraints.lagrangian import Constraints, Sample
+from tbb_jax._descent.directions.base import length_of
 from tbb_jax._descent.state import DescentSettings
+from tbb_jax._descent.stopping.tolerance import START_SHARE
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
-_LAG = 10  # A scale falls by at most this factor in a round, since a gradient may vanish by chance.
-_CURVATURE_SHARE = 0.1  # The share that the curvature of f has in its first scale.
+FACTOR = 10  # ρ and the scales change by this factor in a round. It is also the least ρ.
 
 
-def towards_limits(method: DescentSettings, constraints: Constraints, at: ScaleEstimates) -> Tree:
-    """One step of Polyak's length down ‖v‖², within the bounds."""
-    scales, gaps = _first_gaps(constraints, at)
-    normal = tree.multiply(at.sizes, constraints.pull(at.x)[1](gaps / scales))
+class Scales(NamedTuple):
+    sizes: Tree  # Of the variables.
+    objective: jax.Array
+    constraints: jax.Array
+    measured: jax.Array  # The constraints' scales with no lag,
+    local: jax.Array  # and for sizes of |x|.
+
+    @property
+    def accuracy(self) -> jax.Array:
+        """What a round measures the misses by."""
+        return jnp.maximum(self.local, START_SHARE * self.constraints)
+
+    @property
+    def least_penalty(self) -> jax.Array:
+        """The scale of f is a norm over all variables. Each of many constraints sees only a part."""
+        return FACTOR * self.objective / max(len(self.constraints) ** 0.5 / FACTOR, 1)
+
+
+def first_sizes(x: Tree) -> Tree:
+    """A variable that starts at zero gets the size of the greatest, or 1."""
+    greatest = tree.unit_of(tree.max_abs(x))
+    return jax.tree.map(lambda u: jnp.where(u > 0, u, greatest.astype(u.dtype)), magnitudes(x))
+
+
+def first_gaps(limits: Constraints, first: Estimates) -> tuple[jax.Array, jax.Array]:
+    """The scale of each constraint, and its violation in that unit."""
+    scales = tree.unit_of(jnp.maximum(first.scales, limits.distance(first.at.c)))
+    return scales, limits.excess(first.at.c) / scales
+
+
+def towards_limits(method: DescentSettings, x: Tree, gaps: jax.Array, normal: Tree) -> Tree:
+    """One step of Polyak's length down ‖v‖², whose gradient is `normal`, within the bounds."""
+    sizes = first_sizes(x)
+    normal = tree.multiply(sizes, normal)
     length = tree.divide(tree.dot(gaps, gaps), tree.dot(normal, normal))
-    step = tree.finite_or_zero(tree.scale(-length, tree.multiply(at.sizes, normal)))
-    return method.geometry.enter(tree.cast_like(tree.add(at.x, step), at.x))
+    step = tree.finite_or_zero(tree.scale(-length, tree.multiply(sizes, normal)))
+    return method.geometry.enter(tree.cast_like(tree.add(x, step), x))
 
 
 def at_start(
-    constraints: Constraints, at: ScaleEstimates, nearer: Tree, grad: Tree
-) -> tuple[jax.Array, jax.Array]:
+    method: DescentSettings,
+    limits: Constraints,
+    first: Estimates,
+    nearer: Tree,
+    grad: Tree,
+    c: jax.Array,
+) -> Scales:
     """A start is often the minimum of f, whose scale then shows only on the way to the limits."""
-    scales, gaps = _first_gaps(constraints, at)
+    at, (scales, gaps), sizes = first.at, first_gaps(limits, first), first_sizes(first.at.x)
     (sy,) = tree.dots((tree.sub(nearer, at.x), tree.sub(grad, at.grad)))
-    curvature = tree.finite_or_zero(tree.divide(abs(sy), tree.dot(gaps, gaps)))
-    return tree.unit_of(at.objective_scale + _CURVATURE_SHARE * curvature), scales
+    # Where the constraints were nearly flat, that step went much too far.
+    closed = jnp.fmax(tree.dot(gaps, gaps), tree.dot(abs(gaps), abs(c - at.c) / scales))
+    curvature = tree.finite_or_zero(tree.divide(abs(sy), closed))
+    of_f = tree.unit_of(_of_objective(method, at, sizes) + curvature / FACTOR)
+    return Scales(sizes, of_f, scales, first.scales, first.local_scales)
 
 
 def after_round(
-    constraints: Constraints, at: ScaleEstimates, objective_scale: jax.Array, scales: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    method: DescentSettings, limits: Constraints, old: Scales, new: Estimates, afresh: jax.Array
+) -> Scales:
+    """Sizes grow with x. Unless `afresh`, scales fall with a lag: a slope may vanish by chance."""
+
     def follow(old: jax.Array, new: jax.Array) -> jax.Array:
-        return jnp.where(new > 0, jnp.maximum(new, old / _LAG), old)
+        lagging = jnp.maximum(new, old / FACTOR)
+        return jnp.where(new > 0, jnp.where(afresh, jnp.maximum(new, old * 1e-6), lagging), old)
 
-    slack = jnp.where(constraints.excess(at.c) == 0, constraints.distance(at.c), 0)
-    return follow(objective_scale, at.objective_scale), follow(
-        scales, jnp.maximum(at.scales, slack)
+    sizes, c = grown(old.sizes, new.at.x), new.at.c
+    scales = follow(old.constraints, jnp.maximum(new.scales, limits.distance(c)))
+    of_f = follow(old.objective, _of_objective(method, new.at, sizes))
+    return Scales(sizes, of_f, scales, new.scales, new.local_scales)
+
+
+def fresh_sizes(old: Tree, x: Tree, new: Estimates, curvature: Tree) -> Tree:
+    """|x|, or if greater the move that would change the Lagrangian by a small share of its terms.
+
+    That gives a variable near zero a size in its own unit. Without any, the old one shrinks.
+    """
+    terms = tree.add(
+        tree.add(magnitudes(tree.finite_or_zero(new.at.grad)), new.force_terms), curvature
     )
+    work = tree.max_abs(tree.multiply(terms, magnitudes(x))) / FACTOR**2
+
+    def leaf(old: jax.Array, terms: jax.Array) -> jax.Array:
+        own = jnp.minimum(tree.divide(work.astype(old.dtype), terms), old / START_SHARE)
+        return jnp.where(own > 0, own, START_SHARE * old)
+
+    return grown(jax.tree.map(leaf, old, terms), x)
 
 
-def _first_gaps(constraints: Constraints, at: ScaleEstimates) -> tuple[jax.Array, jax.Array]:
-    scales = tree.unit_of(jnp.maximum(at.scales, constraints.distance(at.c)))
-    return scales, constraints.excess(at.c) / scales
+def _of_objective(method: DescentSettings, at: Sample, sizes: Tree) -> jax.Array:
+    penalty = abs(method.geometry.penalised(jnp.zeros_like(at.value), at.x)).astype(at.c.dtype)
+    return length_of(tree.multiply(tree.finite_or_zero(at.grad), sizes)) + penalty

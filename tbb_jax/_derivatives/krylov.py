@@ -16,6 +16,8 @@ from tbb_jax._jax.tree import Tree
 
 Map = Callable[[Tree], Tree]
 
+_SWEEPS, _SAMPLES = 8, 4
+
 
 def conjugate_gradients(
     operator: Map, rhs: Tree, precondition: Map | None, wanted: jax.Array, noise_from: Tree = None
@@ -48,6 +50,33 @@ class _Minres(NamedTuple):
     directions: tuple[Tree, Tree]
     rotations: tuple[tuple[Any, Any], tuple[Any, Any]]  # The last two cosines and sines.
     residual: jax.Array
+
+
+def equilibrated(operator: Map, rhs: Tree, wanted: jax.Array) -> Tree:
+    """MINRES on D·A·D, whose rows are of one size. Only then does a small residual prove much.
+
+    D comes from Ruiz's iteration, with the sizes of the rows estimated from products.
+    """
+
+    def scaled(d: Tree, v: Tree) -> Tree:
+        return tree.cast_like(tree.multiply(d, v), rhs)
+
+    def sweep(k: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        d, rows = carry
+        image = scaled(d, operator(scaled(d, tree.irregular(k, rhs))))
+        rows = jax.tree.map(lambda a, b: jnp.maximum(a, abs(b).astype(a.dtype)), rows, image)
+        new = jax.tree.map(lambda d, size: d * lax.rsqrt(tree.unit_of(size)), d, rows)
+        return tree.where(k % _SAMPLES == _SAMPLES - 1, (new, tree.zeros_like(rows)), (d, rows))
+
+    zeros = tree.zero_unless(
+        wanted, jax.tree.map(lambda v: jnp.zeros_like(v.real), tree.widen(rhs))
+    )
+    d, _ = lax.fori_loop(
+        0, _SAMPLES * _SWEEPS, sweep, (jax.tree.map(lambda v: v + 1, zeros), zeros)
+    )
+    return scaled(
+        d, minimal_residuals(lambda v: scaled(d, operator(scaled(d, v))), scaled(d, rhs), wanted)
+    )
 
 
 def minimal_residuals(operator: Map, rhs: Tree, wanted: jax.Array) -> Tree:

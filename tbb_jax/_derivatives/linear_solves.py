@@ -29,7 +29,7 @@ def solve_indefinite(operator: Map, rhs: Tree, wanted: jax.Array) -> Tree:
     return lax.custom_linear_solve(
         lambda v: tree.conj(operator(v)),
         _tied(tree.conj(rhs)),
-        lambda _, b: krylov.minimal_residuals(operator, tree.conj(b), wanted),
+        lambda _, b: krylov.equilibrated(operator, tree.conj(b), wanted),
         symmetric=True,
     )
 

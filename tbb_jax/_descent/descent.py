@@ -131,7 +131,9 @@ def _observe(
 ) -> State:
     """What stands beside the algorithm: stopping, the best point and the history."""
     new, k = trial.move.point, state.num_steps
-    watch, status = termination.after_trial(_position(method, state), state.watch, trial, pair)
+    watch, status = termination.after_trial(
+        _position(method, state), state.watch, trial, pair, method.first_step
+    )
     status = jnp.where(active, status, state.status)
     entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)
     record = history.record(state.history, k, entry, trial.accepted)

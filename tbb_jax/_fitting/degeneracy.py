@@ -34,11 +34,6 @@ def narrowed(given: Box | None, box: Box | None, old: Linear, new: Linear) -> tu
     return inner, jnp.any((inner.lower > box.lower) | (inner.upper < box.upper))
 
 
-def has_landed(given: Box | None, box: Box | None, old: Linear, new: Linear) -> jax.Array:
-    """Whether a step has reached a bound that was moved. No path to such a one curves mildly."""
-    return jnp.any(_on_bound(box, new.x) & ~_on_bound(given, new.x) & (new.x != old.x))
-
-
 def vanished(box: Box | None, old: Linear, new: Linear) -> tuple[jax.Array, jax.Array]:
     """Which variables a step has thrown onto a plateau, and which have no more to do.
 

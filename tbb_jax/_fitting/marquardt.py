@@ -112,7 +112,6 @@ def proceed(
     is_first, (gain, has_fallen) = state.num_steps < 0, _gain(old, new, step, method.eps)
     box, is_narrowed = degeneracy.narrowed(method.box, state.box, old, new)
     thrown, released = degeneracy.vanished(state.box, old, new)
-    is_mild |= degeneracy.has_landed(method.box, state.box, old, new)
     is_good = is_mild & new.is_finite & (gain > _LEAST_GAIN)
     accepted = active & ~is_narrowed & (is_first | is_good & ~thrown.any())
 

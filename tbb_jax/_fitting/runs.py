@@ -112,7 +112,7 @@ def from_host(options: Options, theirs: tuple, callback: Callable | None) -> Fit
         far = method(covariance.far_point, answer, k)
         rows = np.asarray(rows) | (np.abs(model(Model.linearised, far)[0].r) > 0)
     fit = dataclasses.replace(method(_finish, state, rows, x0), residuals=output[0], aux=output[1])
-    return host.ended(fit, state)
+    return host.ended(fit, state.read("status"))
 
 
 def _model(x: Tree, has_aux: bool, *theirs: Any) -> Model:

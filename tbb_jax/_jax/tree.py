@@ -203,3 +203,17 @@ def inexact_leaves(values: Tree) -> list[jax.Array]:
 
 def stop_gradient(values: Tree) -> Tree:
     return jax.tree.map(lambda v: lax.stop_gradient(v) if _is_inexact(v) else v, values)
+
+
+def irregular(seed: Any, like: Tree) -> Tree:
+    """Numbers spread over (−1, 1), from MurmurHash3's finaliser. A key takes long to compile."""
+    leaves, structure = jax.tree.flatten(like)
+
+    def filled(place: int, leaf: jax.Array) -> jax.Array:
+        offset = (jnp.asarray(seed, jnp.uint32) * len(leaves) + place + 1) * np.uint32(0x9E3779B9)
+        bits = lax.iota(jnp.uint32, leaf.size).reshape(leaf.shape) + offset
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        return jnp.zeros_like(leaf) + (bits.astype(np.float32) / 2.0**31 - 1).astype(leaf.dtype)
+
+    return jax.tree.unflatten(structure, [filled(*both) for both in enumerate(leaves)])

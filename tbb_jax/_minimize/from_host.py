@@ -36,10 +36,15 @@ class Sides:
     def evaluate(self, x: Tree) -> tuple:
         return self.function(_evaluate, x)
 
-    def observer(self, callback: Callable | None) -> Any:
+    def observer(self, callback: Callable | None, plain_value: Callable | None = None) -> Any:
+        """`plain_value` gives f, for a run whose own values have a term added."""
+
         def describe(state: Packed) -> tuple:
-            x = vectors.merge(self.method(_point, state), self.carried)
-            return x, state.read("recent_values")[-1].item()
+            joined, x = self.method(_point, state)
+            value = state.read("recent_values")[-1]
+            if plain_value is not None:
+                value = self.method(penalised, plain_value(joined), joined)
+            return vectors.merge(x, self.carried), value.item()
 
         return host.observer(self.options.budget.progress, callback, describe)
 
@@ -64,7 +69,7 @@ def solve(ours: tuple, theirs: tuple, callback: Callable | None) -> Result:
     best = None if state.read("status") == Status.CONVERGED else sides.method(_lost, state)
     if best is not None:
         _, grad = sides.evaluate(best)
-    return sides.with_aux(host.ended(sides.method(_finish, state, grad), state))
+    return sides.with_aux(host.ended(sides.method(_finish, state, grad), state.read("status")))
 
 
 def _steps_to_fuse(options: Options, x: Tree, callback: Callable | None) -> int:
@@ -87,8 +92,12 @@ def enter(method: DescentSettings, x0: Tree) -> Tree:
     return method.geometry.enter(method.layout.join(vectors.as_floating(x0)))
 
 
-def _point(method: DescentSettings, state: State) -> Tree:
-    return method.layout.part(state.point.x)
+def _point(method: DescentSettings, state: State) -> tuple[Tree, Tree]:
+    return state.point.x, method.layout.part(state.point.x)
+
+
+def penalised(method: DescentSettings, value: jax.Array, x: Tree) -> jax.Array:
+    return method.geometry.penalised(value, x)
 
 
 def _evaluate(traced: tuple[Objective, Layout], x: Tree) -> tuple:

@@ -123,10 +123,9 @@ def minimize(
     x, carried = vectors.split(x0)
     box = options.check_problem(functions, bounds, x, args)
     ours, theirs = (settings, box, x), (functions, carried, args)
-    on_host = host.can_drive(callback)
     if constraints is not None and inputs.as_list(constraints):
-        result = constrained.solve(constraints, multipliers, ours, theirs)
-    elif on_host:
+        result = constrained.solve(constraints, multipliers, ours, theirs, callback)
+    elif host.can_drive(callback):
         result = from_host.solve(ours, theirs, callback)
     else:
         result = staging.call_compiled(_minimize, ours, theirs)

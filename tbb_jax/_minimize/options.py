@@ -43,7 +43,7 @@ class Options:
 class Functions(NamedTuple):
     """The user's own objects."""
 
-    fun: Callable[..., Any]
+    fun: Any  # None where the host calls it.
     projection: Callable[[Tree], Tree] | None
     preconditioner: Callable[[Tree], Tree] | None
     penalty: AnyPenalty | None

@@ -43,6 +43,9 @@ def iterate(
     def go_on(state: State) -> jax.Array:
         return over_lanes(active(state))
 
+    def is_open(state: State) -> jax.Array:
+        return over_lanes(active(state) | (state.status < RUNNING))
+
     def iterations(state: State) -> State:
         return packing.while_loop(go_on, body, state)
 
@@ -50,7 +53,7 @@ def iterate(
     if review is None:
         state = iterations(state)
     else:
-        state = packing.while_loop(go_on, lambda state: review(iterations(state)), state)
+        state = packing.while_loop(is_open, lambda state: review(iterations(state)), state)
     if progress:
         progress_bar.close(state.num_steps, state.point.grad_norm, state.status == RUNNING)
     return state

@@ -83,7 +83,7 @@ def observer(
             try:
                 callback(Iterate(x, value, norm, k, state.read("num_evaluations")))
             except StopIteration:
-                return state.read("status") > RUNNING
+                return False
         return True
 
     try:
@@ -93,8 +93,8 @@ def observer(
             progress_bar.BAR.clear()
 
 
-def ended(result: Any, state: Packed) -> Any:
+def ended(result: Any, status: int) -> Any:
     """The result, which says so if it was the observer that ended the run."""
-    if state.read("status") > RUNNING:
+    if status > RUNNING:
         return result
     return dataclasses.replace(result, status=jnp.full_like(result.status, Status.STOPPED.value))

@@ -91,9 +91,16 @@ class ConstraintFunction:
         if callable(self._jac):
             jacobian = self._jac(x.copy(), *self._args)
             jacobian = jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian
+        elif self._jac in ("3-point", "cs"):  # Central differences serve for both.
+            step = np.finfo(float).eps ** (1 / 3) * np.maximum(abs(x), 1e-3 * abs(x).max() or 1)
+            ahead, behind = (
+                differences(self._values, x, c, self._bounds, h) for h in (step, -step)
+            )
+            jacobian = (ahead + behind).T / 2
         else:
             jacobian = differences(self._values, x, c, self._bounds, self._eps).T
-        if np.size(jacobian) != c.size * x.size:
+        is_transposed = np.shape(jacobian) == (x.size, c.size) and 1 != x.size != c.size != 1
+        if np.size(jacobian) != c.size * x.size or is_transposed:
             raise ValueError(
                 f"a constraint's jac must have the shape {c.size, x.size}, not {np.shape(jacobian)}"
             )
@@ -112,9 +119,11 @@ def differences(function: Callable, x: np.ndarray, value: Any, bounds: tuple, ep
     """Forward, or backward at a bound. SciPy's public `approx_fprime` knows no bounds."""
 
     def along(i: int, step: float) -> tuple[Any, float]:
-        ahead, behind = min(x[i] + step, upper[i]), max(x[i] - step, lower[i])
+        ahead, behind = np.clip([x[i] + step, x[i] - step], lower[i], upper[i])
         moved = x.copy()
-        moved[i] = ahead if ahead == x[i] + step or ahead - x[i] >= x[i] - behind else behind
+        moved[i] = (
+            ahead if ahead == x[i] + step or abs(ahead - x[i]) >= abs(behind - x[i]) else behind
+        )
         return (function(moved) - value, moved[i] - x[i]) if moved[i] != x[i] else (0.0, 1.0)
 
     lower, upper = (np.broadcast_to(end, x.shape) for end in bounds)
@@ -123,8 +132,8 @@ def differences(function: Callable, x: np.ndarray, value: Any, bounds: tuple, ep
         change, length = along(i, step)
         # Beside a large value a difference is lost in rounding, and would pass for a zero slope.
         longer = np.sqrt(np.max(rounding, initial=0))
-        if np.all(np.abs(change) <= _LOST * rounding) and longer > _LOST * step:
-            change, length = along(i, longer)
+        if np.all(np.abs(change) <= _LOST * rounding) and longer > _LOST * abs(step):
+            change, length = along(i, np.sign(step) * longer)
         slopes[i] = change / length
     return slopes
 

@@ -14,8 +14,16 @@ from tbb_jax._minimize.minimize import minimize
 from tbb_jax._scipy.runs import Iterate, Run
 
 _DEFAULTS = inspect.getfullargspec(minimize).kwonlydefaults or {}
-_OURS = _DEFAULTS.keys() - {"has_aux", "value_and_grad", "history", "progress", "chunk_size"}
+_OURS = _DEFAULTS.keys() - {
+    "has_aux",
+    "value_and_grad",
+    "history",
+    "progress",
+    "callback",
+    "chunk_size",
+}
 _GTOL, _FTOL = 1e-5, 1e7 * np.finfo(float).eps  # L-BFGS-B's.
+_DIFFERENCES_TOL = 1e-5
 
 
 def scipy_method(
@@ -91,9 +99,12 @@ def scipy_method(
     run = Run(function, keywords, functools.partial(_is_stopped, callback), maxfun)
     given = [value for value in (gtol, ftol, tol) if value is not None]
     if constraints:
-        keywords["tol"] = min(given, default=None)
+        keywords["tol"], blur = min(given, default=None), 0.0
+        if not (jac is True or callable(jac)):  # Differences have about half the digits.
+            keywords |= {"tol": max(keywords["tol"] or 0, _DIFFERENCES_TOL), "xtol": np.inf}
+            blur = float(np.max(eps) / np.finfo(float).eps ** 0.5)
         parts = [ConstraintFunction(item, args, box, eps) for item in as_list(constraints)]
-        fields = run.with_constraints(x0, list(parts))
+        fields = run.with_constraints(x0, list(parts), blur)
     elif (jac is True or callable(jac)) and not given:
         fields = run.within_bounds(x0, None)
     else:  # Differences have too few digits for the probes of `minimize`.

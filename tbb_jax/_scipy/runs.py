@@ -1,13 +1,25 @@
-"""The host's two loops: with bounds alone, and with constraints. Each gives a result's fields."""
+"""SciPy's functions under the host's driver. Each kind of run gives a result's fields."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import importlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from tbb_jax._result import MESSAGES, RUNNING, ConstrainedResult, Status
-from tbb_jax._scipy import constrained, stepper
+from tbb_jax._constraints import loops
+from tbb_jax._constraints.lagrangian import Constraints, Problem
+from tbb_jax._descent import descent, from_host
+from tbb_jax._descent.state import DescentSettings, State
+from tbb_jax._jax.packing import Packed
+from tbb_jax._minimize import building, options
+from tbb_jax._minimize.from_host import enter, penalised
+from tbb_jax._result import MESSAGES, ConstrainedResult, Status
+from tbb_jax._running.host import Pieces
+from tbb_jax._sets import gradient_mapping
 
 _SUCCESS, _LIMIT, _FAILURE, _STOPPED = 0, 1, 2, 99
 _BY_CALLBACK = _STOPPED, "`callback` raised `StopIteration`."
@@ -20,58 +32,142 @@ class Iterate(NamedTuple):
     jac: np.ndarray
 
 
-class Run(NamedTuple):
-    function: Any  # A `function.Function`.
-    keywords: dict[str, Any]  # Those of `minimize`.
-    is_stopped_at: Callable[[Iterate], bool]  # Tells the callback of a step.
-    maxfun: float
+class _Ended(Exception):
+    """Ends a run from within. It holds a status and a message."""
+
+
+class Run:
+    def __init__(self, function: Any, keywords: dict, is_stopped_at: Callable, maxfun: float):
+        """`keywords` are those of `minimize`, and `is_stopped_at` tells the callback of a step."""
+        self._function, self._keywords, self._maxfun = function, keywords, maxfun
+        self._is_stopped_at, self._users_x64 = is_stopped_at, jax.dtypes.result_type(float) == "f8"
+        self._nit = 0
+
+    @contextlib.contextmanager
+    def _method(self, x0: np.ndarray) -> Iterator[Pieces]:
+        """The solver's pieces, which work in float64."""
+        with _x64(True):
+            settings, functions = options.check(abs, self._keywords)
+            box = options.check_problem(functions, self._keywords["bounds"], x0, ())
+            yield Pieces(building.settings, (settings, box, x0), (functions._replace(fun=None),))
+
+    def _evaluate(self, x: Any) -> tuple[np.float64, np.ndarray]:
+        if self._function.nfev >= max(self._maxfun, 1):
+            raise _Ended(*_BY_MAXFUN)
+        with _x64(self._users_x64):
+            value, grad = self._function(np.asarray(x))
+        return np.float64(value), grad
+
+    def _count_step(self, at: Iterate) -> None:
+        self._nit += 1
+        with _x64(self._users_x64):
+            if self._is_stopped_at(at):
+                raise _Ended(*_BY_CALLBACK)
 
     def within_bounds(self, x0: np.ndarray, tolerances: tuple | None) -> dict[str, Any]:
-        steps = stepper.steps(self.keywords, x0)
-        (x, _), nit = next(steps), -1
-        iterates: list[Iterate] = []
-        while True:
-            value, grad = self.function(x)
-            next_x, report = steps.send((value, grad))
-            if report is not None and report.num_steps > nit:
-                at, nit, before = Iterate(report.value, x, grad), report.num_steps, iterates[-1:]
-                best = min([*iterates[:1], at], key=lambda iterate: iterate.fun)
-                iterates = [best, at]
-                if nit and self.is_stopped_at(at):
-                    return _fields(at, nit, *_BY_CALLBACK)
-                if tolerances and (reason := _is_enough(report, at, before, *tolerances)):
-                    return _fields(at, nit, _SUCCESS, reason)
-            if report is not None and report.status > RUNNING:
-                code, message = _ending(report.status, MESSAGES)
-                return _fields(iterates[0 if code else 1], nit, code, message)
-            if self.function.nfev >= self.maxfun:
-                return _fields(iterates[0], nit, *_BY_MAXFUN)
-            x = next_x
+        iterates: list[Iterate] = []  # The best and the last.
 
-    def with_constraints(self, x0: np.ndarray, constraints: list[Callable]) -> dict[str, Any]:
-        nit, cut_short = 0, _BY_MAXFUN
+        def observe(state: Packed) -> bool:
+            if (before := iterates[-1:]) and state.read("num_steps") == self._nit:
+                return True
+            vectors = state.read("point", "x"), state.read("point", "grad")
+            at = Iterate(state.read("recent_values")[-1].item(), *vectors)
+            iterates[:] = min([*iterates[:1], at], key=lambda iterate: iterate.fun), at
+            if before:
+                self._count_step(at)
+            if tolerances and state.read("status") != Status.NON_FINITE:
+                slope = float(method(_largest_slope, state))
+                if reason := _is_enough(slope, at, before, *tolerances):
+                    raise _Ended(_SUCCESS, reason)
+            return True
 
-        @functools.lru_cache(maxsize=2)  # A round ends and begins at a point that was just told.
-        def told(key: bytes) -> constrained.Told:
-            x = np.frombuffer(key)
-            rows = zip(*(constraint(x) for constraint in constraints), strict=True)
-            return constrained.Told(x, *self.function(x), *map(np.concatenate, rows))
+        with self._method(x0) as method:
+            x = method(enter, x0)
+            state = method.start(descent.start, x, *self._evaluate(x))
+            try:
+                observe(state)
+                state = from_host.run(method, state, self._evaluate, observe)
+                code, message = _ending(state.read("status"), MESSAGES)
+            except _Ended as ended:
+                code, message = ended.args
+        return _fields(iterates[code in (_SUCCESS, _STOPPED)], self._nit, code, message)
 
-        def go_on(at: constrained.Told, num_steps: int) -> bool:
-            nonlocal nit, cut_short
-            if num_steps > nit and self.is_stopped_at(Iterate(at.value, at.x, at.grad)):
-                cut_short = _BY_CALLBACK
-                return False
-            nit = num_steps
-            return self.function.nfev < self.maxfun
+    def with_constraints(
+        self, x0: np.ndarray, parts: list[Callable], blur: float
+    ) -> dict[str, Any]:
+        @functools.lru_cache(maxsize=8)  # A round begins at a point that was seen just before.
+        def sample(key: bytes) -> _Sample:
+            with _x64(self._users_x64):
+                rows = zip(*(part(np.frombuffer(key)) for part in parts), strict=True)
+            return _Sample(x := np.frombuffer(key), *self._evaluate(x), *map(np.concatenate, rows))
 
-        at, value, multipliers, nit, status = constrained.solve(
-            self.keywords, x0, lambda x: told(np.asarray(x).tobytes()), go_on
+        def problem(piece: Callable, x: Any, *args: Any) -> Any:
+            return _on_sample(piece, sample(np.asarray(x).tobytes()), *args)
+
+        at: _Sample
+
+        def observe(run: Packed) -> bool:
+            nonlocal at
+            if run.read("num_steps") > self._nit:
+                at = sample(run.read("point", "x").tobytes())
+                self._count_step(Iterate(at.value, at.x, at.grad))
+            return True
+
+        with self._method(x0) as method:
+            at, given = (
+                sample(np.asarray(method(enter, x0)).tobytes()),
+                self._keywords["multipliers"],
+            )
+            if np.shape(given) not in ((), at.c.shape):
+                raise ValueError(
+                    f"multipliers must be {len(at.c)} numbers, one for each constraint"
+                )
+            guess = np.zeros_like(at.c) + (0 if given is None else given)
+            limits, calls = (
+                Constraints(None, at.lower, at.upper),
+                loops.Hosted(method, problem, observe, blur),
+            )
+            try:
+                state, _ = loops.solve(calls, limits, at.x, guess)
+                last, ending = state.at, _ending(int(state.status), ConstrainedResult._messages)
+            except _Ended as ended:
+                state, last, ending = calls.state, at, ended.args
+            value = float(method(penalised, last.value, last.x))
+            more: dict = {"multipliers": np.array(guess if state is None else state.multipliers)}
+            more["maxcv"] = np.float64(limits.violation(last.c))
+        return (
+            _fields(Iterate(value, np.array(last.x), np.array(last.grad)), self._nit, *ending)
+            | more
         )
-        ending = cut_short if status is None else _ending(status, ConstrainedResult._messages)
-        violation = np.abs(at.c - np.clip(at.c, at.lower, at.upper)).max(initial=0)
-        more = {"multipliers": multipliers, "maxcv": float(violation)}
-        return _fields(Iterate(value, at.x, at.grad), nit, *ending) | more
+
+
+class _Sample(NamedTuple):
+    x: Any
+    value: Any
+    grad: Any
+    c: Any
+    jacobian: Any
+    lower: Any
+    upper: Any
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_sample(piece: Callable, at: _Sample, *args: Any) -> Any:
+    """A piece of the method that looks at one point alone sees c as a linear function there."""
+    jacobian = jnp.nan_to_num(at.jacobian)
+    linear = Constraints(lambda x: at.c + jacobian @ (x - at.x), at.lower, at.upper)
+    return piece(Problem(lambda _: (at.value, at.grad), linear), at.x, *args)
+
+
+def _x64(is_on: bool) -> Any:
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(is_on)
+
+
+def _largest_slope(method: DescentSettings, state: State) -> jax.Array:
+    """The greatest entry of the projected gradient."""
+    (x, grad, *_), prox = state.point, method.geometry.prox
+    return abs(grad if prox is None else gradient_mapping(prox, x, grad, jnp.ones(()))).max()
 
 
 def _fields(at: Iterate, nit: int, status: int, message: str) -> dict[str, Any]:
@@ -84,12 +180,8 @@ def _ending(status: int, messages: dict[Status, str]) -> tuple[int, str]:
     return code, messages[Status(status)].replace("max_steps", "maxiter")
 
 
-def _is_enough(
-    report: stepper.Report, at: Iterate, before: list[Iterate], gtol: float, ftol: float
-) -> str:
-    if report.status == Status.NON_FINITE:
-        return ""
-    if report.largest_slope <= gtol:
+def _is_enough(slope: float, at: Iterate, before: list[Iterate], gtol: float, ftol: float) -> str:
+    if slope <= gtol:
         return "The projected gradient is within gtol."
     for last in before:
         if _fall_along(last, at) <= ftol * max(abs(last.fun), abs(at.fun), 1):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -60,3 +61,48 @@ def test_failures_limits_and_stops():
         assert solve(cost, START, bounds=BOUNDS, constraints=DICTS, **keywords).status == status
     with pytest.raises(ValueError, match="limits do not fit"):
         solve(cost, START, constraints=NonlinearConstraint(np.sum, [0, 0], 1))
+
+
+def test_differences_take_a_few_hundred_evaluations():
+    rng, counts = np.random.default_rng(0), []
+    for _ in range(10):
+        root, q, A = rng.normal(size=(6, 6)), rng.normal(size=6), rng.normal(size=(4, 6))
+        H, rows = root @ root.T + np.eye(6), LinearConstraint(A, ub=rng.uniform(0, 0.2, 4))
+        ours, theirs = (
+            call(lambda x, H=H, q=q: x @ H @ x / 2 + q @ x, np.zeros(6), constraints=rows)
+            for call in (solve, scipy.optimize.minimize)
+        )
+        assert ours.success
+        assert ours.fun == pytest.approx(theirs.fun, abs=1e-5)
+        counts.append(ours.nfev)
+    assert np.median(counts) < 500, counts
+    result = solve(cost, START, bounds=BOUNDS, constraints=DICTS, options={"ftol": 1e-9})
+    assert result.success
+    assert result.nfev < 500
+
+
+def test_the_nearest_point_of_a_circle_from_its_centre():
+    circle = {"type": "eq", "fun": lambda x: x @ x - 1}
+    result = solve(lambda x: np.sum((x - [0.2, 0.1]) ** 2), [0.0, 0.0], constraints=circle)
+    assert result.success
+    assert_allclose(result.x, np.array([2, 1]) / 5**0.5, atol=1e-4)
+
+
+@pytest.mark.parametrize("jac", ["3-point", "cs"])
+def test_small_variables_get_relative_differences(jac):
+    unit, target = 1e-8, np.array([2.0, 1.0])
+    circle = NonlinearConstraint(lambda x: x @ x / unit**2, 1, 1, jac=jac)
+    result = solve(
+        lambda x: (np.sum((x / unit - target) ** 2), 2 * (x / unit - target) / unit),
+        [unit, unit],
+        jac=True,
+        constraints=circle,
+    )
+    assert result.success
+    assert_allclose(result.x / unit, target / 5**0.5, atol=1e-5)
+
+
+def test_a_transposed_jacobian_is_refused():
+    rows = NonlinearConstraint(lambda x: x[:2], 0, 1, jac=lambda x: np.eye(4, 2))
+    with pytest.raises(ValueError, match=r"\(2, 4\), not \(4, 2\)"):
+        solve(cost, START, constraints=rows)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._descent import line_search
 
@@ -45,8 +46,8 @@ class Stall(NamedTuple):
         wait = step - self.step
         return (wait > memory) & (wait & 3 == 0)
 
-    def has_stalled(self, step: jax.Array, memory: int) -> jax.Array:
+    def has_stalled(self, step: jax.Array, memory: int, first: ArrayLike) -> jax.Array:
         # Long runs are badly conditioned, and their gradient norms set records more rarely. That
         # is no excuse where the gradient has never changed its length.
-        patience = jnp.where(self.least_norm < self.greatest_norm, self.step >> 1, 0)
+        patience = jnp.where(self.least_norm < self.greatest_norm, (self.step - first) >> 1, 0)
         return step - self.step > memory + 20 + patience

@@ -34,7 +34,7 @@ def at_start(at: Position) -> tuple[TerminationState, jax.Array]:
 
 
 def after_trial(
-    at: Position, state: TerminationState, trial: Trial, pair: Pair
+    at: Position, state: TerminationState, trial: Trial, pair: Pair, first_step: ArrayLike
 ) -> tuple[TerminationState, jax.Array]:
     k, memory, lenient = at.num_steps, len(at.recent_values), at.budget.lenient
     if state.path is not None:
@@ -42,7 +42,7 @@ def after_trial(
     stall = state.stall.update(k, at.recent_values.max(), at.norm, state.start.value)
 
     small_is_enough = at.xtol is None and signs.is_small(at, state.start)
-    stuck = trial.exhausted | stall.has_stalled(k, memory)
+    stuck = trial.exhausted | stall.has_stalled(k, memory, first_step)
     settled = signs.suggests_minimum(at, state, trial, signs.motion(at, trial, pair))
     idle = lenient and trial.accepted & stall.is_idle(k, memory)
     return state._replace(stall=stall), first_status(

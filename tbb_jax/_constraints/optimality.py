@@ -1,0 +1,132 @@
+"""Is this point a solution? The test is its componentwise backward error, and needs no sizes.
+
+With L the Lagrangian, it asks entry by entry for
+
+    |∇f − Jᵀλ| ≤ δ·(|∇f| + |J|ᵀ|λ| + |∇²L|·|x|),    miss ≤ δ′·|J|·|x|,
+
+where a constraint's miss is its violation, or its distance from the limit if it has a multiplier.
+The sums on the right are estimated from below. Only this point enters, so no start can loosen it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from tbb_jax._constraints.estimates import Estimates, magnitudes
+from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._descent.directions.base import Point
+from tbb_jax._descent.state import DescentSettings
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+
+
+class Errors(NamedTuple):
+    """Which entries fail the test."""
+
+    gradient: Tree
+    constraints: jax.Array
+
+    @property
+    def is_solution(self) -> jax.Array:
+        return ~(any_of(self.gradient) | self.constraints.any())
+
+
+def any_of(flags: Tree) -> jax.Array:
+    return jnp.array([leaf.any() for leaf in jax.tree.leaves(flags)]).any()
+
+
+def tolerances(method: DescentSettings, x: Tree) -> tuple[jax.Array, jax.Array]:
+    """δ and δ′. By default they are 10⁻⁵ and 10⁻⁶, or 10⁻³ and 2·10⁻⁵ in float32."""
+    eps, tol = tree.eps(x), jnp.asarray(method.budget.tol, tree.scalar_dtype(x))
+    return jnp.maximum(10 * tol, 3 * eps**0.5), jnp.maximum(tol, eps ** (2 / 3))
+
+
+def num_probes(x: Tree) -> int:
+    """The more entries there are, the likelier it is that a probe says too little of one."""
+    return 2 + int(math.log10(tree.size(x)))
+
+
+def probe_point(method: DescentSettings, x: Tree, k: jax.Array, blur: ArrayLike) -> Tree:
+    """x + h·σ∘x with |σ| ≤ 1, where ∇L changes by at most h·|∇²L|·|x|.
+
+    A gradient from differences cannot tell a variable from zero, so `blur` is added to |x|.
+    """
+    signs = tree.irregular(k, tree.widen(x))
+    move = jax.tree.map(
+        lambda s, u: _step(x) * s * (u + blur).astype(s.dtype), signs, magnitudes(x)
+    )
+    return method.geometry.enter(tree.cast_like(tree.add(tree.widen(x), move), x))
+
+
+def with_probe(_: DescentSettings, known: tuple, new: Estimates, grad: Tree, force: Tree) -> tuple:
+    """The estimates of |∇²L|·|x| and of the constraints' part in it, after one more such point."""
+    of_force = tree.sub(force, new.force)
+    changes = tree.sub(tree.sub(grad, new.at.grad), of_force), of_force
+    seen = magnitudes(tree.finite_or_zero(changes))
+    return jax.tree.map(lambda old, z: jnp.maximum(old, z / _step(new.at.x)), known, seen)
+
+
+def _step(x: Tree) -> float:
+    return tree.eps(x) ** 0.4
+
+
+def free_part(method: DescentSettings, x: Tree, vector: Tree, stepsize: jax.Array) -> Tree:
+    """The magnitudes of that part of a gradient which x could follow."""
+    point = Point(x, vector := tree.cast_like(vector, x), stepsize)
+    return magnitudes(method.geometry.residual_near(point, stepsize)(x, vector))
+
+
+def is_broken(method: DescentSettings, miss: jax.Array, new: Estimates) -> jax.Array:
+    rounding = 4 * tree.eps(new.at.x) * abs(new.at.c)
+    return ~(abs(miss) <= tolerances(method, new.at.x)[1] * new.local_scales + rounding)
+
+
+def errors(
+    method: DescentSettings, limits: Constraints, new: Estimates, curvature: Tree, step: jax.Array
+) -> Errors:
+    (x, _, grad, c), share = new.at, tolerances(method, new.at.x)[0]
+    residual = free_part(method, x, tree.sub(grad, new.force), step)
+    terms = tree.add(tree.add(magnitudes(tree.finite_or_zero(grad)), new.force_terms), curvature)
+    failed = jax.tree.map(lambda r, most: ~(r <= most), residual, tree.scale(share, terms))
+    return Errors(failed, is_broken(method, limits.miss(c, new.multipliers), new))
+
+
+def cannot_hold(
+    method: DescentSettings,
+    limits: Constraints,
+    new: Estimates,
+    curvature: Tree,
+    sizes: Tree,
+    step: jax.Array,
+) -> jax.Array:
+    """Whether this is a point of least violation: the constraints' gradients cancel in each entry,
+    and what is left of them could not mend the violation within the sizes of the variables."""
+    excess = limits.excess(new.at.c)
+    push = free_part(method, new.at.x, jax.tree.map(jnp.negative, new.dominant_force), step)
+    stays = jax.tree.map(lambda p, t, h: ~(p <= t / 100 + 4 * h), push, new.force_terms, curvature)
+    is_far = 4 * tree.dot(push, sizes) < -tree.dot(
+        new.dominant, limits.miss(new.at.c, new.dominant)
+    )
+    return ~any_of(stays) & is_far & is_broken(method, excess, new).any()
+
+
+def nearest_zeros(
+    method: DescentSettings, failed: Errors, new: Estimates, x_noise: Tree, noise: jax.Array
+) -> tuple[Tree, jax.Array]:
+    """x and λ, with zeros for entries that are within their noise and may be why the test fails.
+
+    A relative test can pass only where what should be zero is so exactly.
+    """
+
+    def leaf(x: jax.Array, fails: jax.Array, noise: jax.Array) -> jax.Array:
+        return jnp.where((fails | failed.constraints.any()) & (abs(x) <= noise), 0, x)
+
+    if (box := method.geometry.plain_box) is not None:  # A corner may be a saddle with no slope.
+        pushes = tree.multiply(tree.sub(new.at.grad, new.force), new.at.x)
+        spared = jax.tree.map(lambda a, b, p: ((a == 0) | (b == 0)) & (p <= 0), *box, pushes)
+        x_noise = tree.zero_where(spared, x_noise)
+    x = method.geometry.enter(jax.tree.map(leaf, new.at.x, failed.gradient, x_noise))
+    return x, jnp.where(abs(new.multipliers) <= noise, 0, new.multipliers)
