@@ -11,7 +11,7 @@ from jax import lax
 from tbb_jax._constraints import estimates, inner, lagrangian, optimality, rounds, scaling
 from tbb_jax._constraints.inner import Round
 from tbb_jax._constraints.lagrangian import Augmentation, Constraints, Problem
-from tbb_jax._constraints.rounds import State
+from tbb_jax._constraints.state import RoundEnd, State
 from tbb_jax._descent import descent, from_host
 from tbb_jax._descent.state import DescentSettings
 from tbb_jax._jax import packing, tracing, tree

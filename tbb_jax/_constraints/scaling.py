@@ -30,7 +30,7 @@ class Scales(NamedTuple):
 
     @property
     def least_penalty(self) -> jax.Array:
-        """The scale of f is a norm over all variables. Each of many constraints sees only a part."""
+        """The scale of f is a norm over all variables. Each of many constraints sees a part."""
         return FACTOR * self.objective / max(len(self.constraints) ** 0.5 / FACTOR, 1)
 
 

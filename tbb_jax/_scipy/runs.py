@@ -97,9 +97,10 @@ class Run:
     ) -> dict[str, Any]:
         @functools.lru_cache(maxsize=8)  # A round begins at a point that was seen just before.
         def sample(key: bytes) -> _Sample:
+            x = np.frombuffer(key)
             with _x64(self._users_x64):
-                rows = zip(*(part(np.frombuffer(key)) for part in parts), strict=True)
-            return _Sample(x := np.frombuffer(key), *self._evaluate(x), *map(np.concatenate, rows))
+                rows = zip(*(part(x) for part in parts), strict=True)
+            return _Sample(x, *self._evaluate(x), *map(np.concatenate, rows))
 
         def problem(piece: Callable, x: Any, *args: Any) -> Any:
             return _on_sample(piece, sample(np.asarray(x).tobytes()), *args)
