@@ -9,6 +9,7 @@ from typing import Any
 
 import tbb_jax
 from tbb_jax import penalties, plots, problems, rules
+from tbb_jax._uncertainty import Uncertain
 
 PAGE = Path(__file__).with_name("reference.md")
 _HEAD = """# Reference
@@ -32,7 +33,10 @@ def _entry(name: str, value: Any) -> list[str]:
     if not callable(value):
         return [f"### `{name}`\n", ", ".join(f"`{item}`" for item in value) + "\n"]
     parts = [f"### `{name}`\n", f"`{name}{_signature(value)}`\n", _markdown(value)]
-    members = vars(value).items() if inspect.isclass(value) else ()
+    owners = (
+        [value, *([Uncertain] if value is tbb_jax.Fit else [])] if inspect.isclass(value) else []
+    )
+    members = (member for owner in owners for member in vars(owner).items())
     for key, member in members:
         is_method = inspect.isfunction(member)
         if (is_method or isinstance(member, property)) and member.__doc__ and key[0] != "_":

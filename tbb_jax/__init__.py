@@ -14,8 +14,10 @@ from tbb_jax import _stored, penalties, problems, rules
 from tbb_jax._constraints.inputs import Constraint
 from tbb_jax._experiments.compare import compare
 from tbb_jax._experiments.comparison import Comparison
+from tbb_jax._experiments.unroll import Trace, unroll
 from tbb_jax._files.reading import read_matrix
 from tbb_jax._fitting.least_squares import least_squares
+from tbb_jax._likelihood.estimate import maximum_likelihood
 from tbb_jax._minimize.minimize import minimize
 from tbb_jax._minimize.minimizer import Minimizer, MinimizerState
 from tbb_jax._optax.adam import AdamTbbState, adam_tbb
@@ -28,19 +30,21 @@ from tbb_jax._optax.linesearch import (
 from tbb_jax._optax.minibatch import StochasticTbbState, stochastic_tbb
 from tbb_jax._optax.pairs import TbbPairsState
 from tbb_jax._quadratic.solve import solve_quadratic
-from tbb_jax._result import ConstrainedResult, Fit, History, Iterate, Result, Status
+from tbb_jax._result import ConstrainedResult, Estimate, Fit, History, Iterate, Result, Status
+from tbb_jax._running.batched import batched
 from tbb_jax._scipy.method import scipy_method
 from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
 _stored.restore_former_homes()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AdamTbbState",
     "Comparison",
     "ConstrainedResult",
     "Constraint",
+    "Estimate",
     "Fit",
     "History",
     "Iterate",
@@ -54,11 +58,14 @@ __all__ = [
     "Status",
     "StochasticTbbState",
     "TbbPairsState",
+    "Trace",
     "adam_tbb",
+    "batched",
     "compare",
     "harmonic_stepsize",
     "harmonic_target",
     "least_squares",
+    "maximum_likelihood",
     "minimize",
     "penalties",
     "problems",
@@ -70,4 +77,5 @@ __all__ = [
     "solve_quadratic",
     "stochastic_tbb",
     "tbb",
+    "unroll",
 ]

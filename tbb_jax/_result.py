@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import enum
+import html
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from tbb_jax._jax.tracing import is_traced
+from tbb_jax._uncertainty import Uncertain
 
 
 class Status(enum.IntEnum):
@@ -29,6 +31,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 6
     UNBOUNDED = 7
     STOPPED = 8
+    UNDETERMINED = 9
 
 
 RUNNING = -1  # The status of a run that has not ended.
@@ -76,6 +79,10 @@ MESSAGES = {
         "bound or constraint that is missing."
     ),
     Status.STOPPED: "The callback raised StopIteration before the run had converged.",
+    Status.UNDETERMINED: (
+        "The data cannot determine some parameter in this precision; look for parameters that act "
+        "only together or not at all, for separable classes, and for features that need centring."
+    ),
 }
 
 
@@ -177,28 +184,49 @@ class Result:
             for code, count in sorted(collections.Counter(map(Status, status.flat)).items())
         )
 
-    def __repr__(self) -> str:
-        names = ("value", "grad_norm", "num_steps", "num_evaluations")
-        # JAX also fills this class with tracers, shapes and axis numbers.
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
-            return (
-                f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
-            )
-        lines = self.message.splitlines()
+    @property
+    def _is_known(self) -> bool:
+        """JAX also fills this class with tracers, shapes and axis numbers."""
+        return not is_traced(self) and isinstance(self.status, jax.Array | np.ndarray)
+
+    def _lines(self) -> list[str]:
+        names, lines = (
+            ("value", "grad_norm", "num_steps", "num_evaluations"),
+            self.message.splitlines(),
+        )
         if self.status.ndim == 0:
             lines = [f"{Status(int(self.status)).name}: {self.message}"]
-        lines += [f"{name}: {_span(getattr(self, name))}" for name in names]
-        return f"{type(self).__name__}(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+        return lines + [f"{name}: {_span(getattr(self, name))}" for name in names]
+
+    def __repr__(self) -> str:
+        if not self._is_known:
+            fields = ", ".join(f"{k}={v!r}" for k, v in vars(self).items())
+            return f"{type(self).__name__}({fields})"
+        return f"{type(self).__name__}(\n" + "".join(f"  {line}\n" for line in self._lines()) + ")"
+
+
+class _WithErrors(Result, Uncertain):
+    def __repr__(self) -> str:
+        table = self._table() if self._is_known else None
+        return super().__repr__() + ("" if table is None else f"\n{table}")
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_known or (table := self._table()) is None:
+            return None
+        return (
+            "".join(f"<div>{html.escape(line)}</div>" for line in self._lines())
+            + table._repr_html_()
+        )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Fit(Result):
+class Fit(_WithErrors):
     """The outcome of `least_squares`: a `Result` whose `value` is the cost, with three more fields.
 
     Attributes:
         residuals: What the function returned at x.
-        covariance: s²·(JᵀJ)⁻¹ in the order of `ravel_pytree`, where s² is twice the cost over the
+        covariance: s²·(JᵀJ)⁻¹ in the order of `names`, where s² is twice the cost over the
             degrees of freedom. It is infinite for a variable that the data cannot determine, and
             zero for one that is fixed.
         standard_errors: The roots of its diagonal, shaped like `grad`.
@@ -228,6 +256,45 @@ class Fit(Result):
             "A residual or its derivative was NaN or infinite at the start; check x0 and the data."
         ),
     }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimate(_WithErrors):
+    """The outcome of `maximum_likelihood`: a `Result` whose `value` is minus the log-likelihood.
+
+    Attributes:
+        covariance: H⁻¹ for the Hessian H of `value`, or its sandwich, in the order of `names`. It
+            is zero for a variable that is fixed, and NaN after a failure.
+        standard_errors: The roots of its diagonal, shaped like `grad`.
+
+    >>> import tbb_jax
+    >>> seen = jnp.array([1.0, 2.0, 4.0, 5.0])
+    >>> estimate = tbb_jax.maximum_likelihood(lambda mean: -((seen - mean) ** 2) / 2, 0.0)
+    >>> print(f"{estimate.log_likelihood:.2f}", jnp.round(estimate.propagate(jnp.square)[1], 2))
+    -5.00 3.0
+    """
+
+    covariance: jax.Array
+    standard_errors: Any
+
+    _messages: ClassVar[dict[Status, str]] = MESSAGES | {
+        Status.CONVERGED: "The Hessian confirms a maximum of the likelihood.",
+        Status.STALLED: (
+            "The run ended short of the maximum, as in a narrow valley; centre the data, use "
+            "float64, or start again from this point."
+        ),
+        Status.NOT_POSITIVE_DEFINITE: "This is a saddle of the likelihood; try another start.",
+        Status.UNBOUNDED: (
+            "The likelihood has no maximum here, and still rises or stays level as a parameter "
+            "runs off; look for separable classes, an empty group or a variance that tends to zero."
+        ),
+    }
+
+    @property
+    def log_likelihood(self) -> jax.Array:
+        """Its value at x."""
+        return -self.value
 
 
 @jax.tree_util.register_dataclass

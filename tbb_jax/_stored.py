@@ -9,10 +9,12 @@ from tbb_jax._descent.stopping import stall, state
 from tbb_jax._minimize import minimizer, options
 from tbb_jax._result import History, Result, Status
 from tbb_jax._running.budget import Budget
+from tbb_jax._table import Table
 
 Audit = state.Audit
 
 _FORMER_HOMES: dict[str, list[type]] = {
+    "_experiments.table": [Table],
     "_geometry.base": [base.Point],
     "_geometry.corrected": [quasi_newton.Cache],
     "_geometry.preconditioned": [preconditioned.Direction],

@@ -1,11 +1,11 @@
-"""Figures for stepsize rules. Each function draws on `ax` or a new figure, and returns the axes.
+"""Figures for rules and fits. Each function draws on `ax` or a new figure, and returns the axes.
 
 They need matplotlib, from the `plot` extra. Curves differ in marker and dash as well as in colour,
 and each of the paper's rules looks the same in every figure.
 """
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from tbb_jax import _checks as checks
 from tbb_jax._experiments.comparison import Comparison
-from tbb_jax._result import Result
+from tbb_jax._experiments.unroll import Trace
+from tbb_jax._result import Estimate, Fit, Result
 from tbb_jax.rules import PAPER, Secant, harmonic_stepsize
 
 try:
@@ -22,7 +23,7 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib, from the 'plot' extra of tbb_jax") from error
 
-__all__ = ["convergence", "profile", "spectrum", "target_curve"]
+__all__ = ["convergence", "fit", "profile", "spectrum", "target_curve"]
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart, without its pale yellow.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000")
@@ -56,8 +57,8 @@ def target_curve(secant: Secant, *, inverse: bool = False, ax: Axes | None = Non
     return ax
 
 
-def spectrum(result: Result, eigenvalues: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """The inverse steps of a run with `history=True`, over 21 of the Hessian's eigenvalues.
+def spectrum(result: Result | Trace, eigenvalues: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """The inverse steps of a `Trace` or a run with a history, over 21 of the eigenvalues.
 
     >>> from tbb_jax import problems
     >>> problem = problems.qp("qp1", n=50)
@@ -103,9 +104,12 @@ def profile(
 
 
 def convergence(
-    results: Mapping[str, Result] | Result, quantity: str = "grad_norm", *, ax: Axes | None = None
+    results: Mapping[str, Result | Trace] | Result | Trace,
+    quantity: str = "grad_norm",
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The "grad_norm", "value" or "stepsize" of runs with `history=True`, against evaluations.
+    """The "grad_norm", "value" or "stepsize" of traces or runs with a history, by evaluations.
 
     >>> from tbb_jax import problems
     >>> runs = {r: problems.get("hager").solve(rule=r, history=True) for r in ("bb1", "bb2")}
@@ -113,7 +117,7 @@ def convergence(
     'log'
     """
     checks.choice("quantity", quantity, ("grad_norm", "value", "stepsize"))
-    results = {"run": results} if isinstance(results, Result) else results
+    results = {"run": results} if isinstance(results, Result | Trace) else results
     curves = {label: _history(result, quantity) for label, result in results.items()}
     ax = _axes(ax)
     for label, style in _styles(curves).items():
@@ -127,11 +131,52 @@ def convergence(
     return ax
 
 
+def fit(
+    result: Fit | Estimate,
+    curve: Callable[[Any, Any], Any],
+    places: ArrayLike,
+    seen: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The data, `curve(x, places)` with a band of two standard errors, and below the residuals.
+
+    `sigma` is the noise of the data, if that is known.
+
+    >>> import tbb_jax
+    >>> t, y = np.arange(4.0), np.array([0.1, 0.9, 2.1, 2.9])
+    >>> line = tbb_jax.least_squares(lambda slope: slope * t - y, 0.0)
+    >>> fit(line, lambda slope, t: slope * t, t, y).child_axes[0].get_ylabel()
+    'residual'
+    """
+    t, y = np.asarray(places, float), np.asarray(seen, float)
+    if np.ndim(result.status) or t.ndim != 1 or t.shape != y.shape:
+        raise ValueError("plots.fit takes one result, and places and seen of one length")
+    ax, grid = _axes(ax), np.union1d(np.linspace(t.min(), t.max(), 300), t)
+    middle, errors = map(np.asarray, result.propagate(lambda x: curve(x, grid)))
+    low, high = middle - 2 * errors, middle + 2 * errors
+    ax.fill_between(grid, low, high, color=_COLOURS[0], alpha=0.25, label="two standard errors")
+    ax.plot(grid, middle, color=_COLOURS[0], label="fit")
+    points: dict[str, Any] = {"yerr": sigma, "fmt": ".", "color": "black", "elinewidth": 0.6}
+    ax.errorbar(t, y, label="data", **points)
+    ax.legend(frameon=False)
+    ax.tick_params(labelbottom=False)
+    below = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax, ylabel="residual")
+    below.axhline(0, color=_COLOURS[0], linewidth=0.8)
+    below.errorbar(t, y - middle[np.searchsorted(grid, t)], **points)
+    return ax
+
+
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _history(result: Result, quantity: str) -> np.ndarray:
+def _history(result: Result | Trace, quantity: str) -> np.ndarray:
+    if isinstance(result, Trace):
+        if result.value.ndim != 1:
+            raise ValueError("the trace is a batch; pick a lane with jax.tree.map")
+        return np.asarray(getattr(result, quantity, 1 + np.arange(len(result.value))))
     if result.history is None:
         raise ValueError("the result has no history; solve with history=True")
     if np.ndim(result.status):

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from tbb_jax._derivatives.nan_tangents import nan_tangent_unless
 from tbb_jax._derivatives.optimality import Condition, Evidence, Problem, Solution
 from tbb_jax._jax import tracing, tree
+from tbb_jax._jax.nan_tangents import nan_tangent_unless
 from tbb_jax._jax.tree import Tree, inexact_leaves
 from tbb_jax._result import Result, Status
 

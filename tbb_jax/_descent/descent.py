@@ -15,6 +15,7 @@ from tbb_jax._descent.best import BestWithGradient
 from tbb_jax._descent.directions.base import Point, StepOutcome, Trial
 from tbb_jax._descent.pair import Pair
 from tbb_jax._descent.state import DescentSettings, State
+from tbb_jax._descent.stepsize import Taken
 from tbb_jax._descent.stopping import termination
 from tbb_jax._descent.stopping.probing import Probe, ProbeState
 from tbb_jax._descent.stopping.state import Position
@@ -52,7 +53,7 @@ def _state_at(
         recent_values=values,
         proposed=stepsize,
         stepsize=stepsize,
-        rule_state=method.control.rule.init(stepsize.dtype),
+        rule_state=method.control.init(point.x),
         num_steps=at.num_steps,
         num_evaluations=at.num_evaluations,
         status=status,
@@ -100,7 +101,8 @@ def proceed(
     value, move = geometry.penalised(value, x), geometry.move(old.point, old.stepsize, x, grad)
 
     # Lines 2 and 3: accept a sufficient decrease on the greatest recent value, or shorten the step.
-    sufficient = search.accepts(value, old.recent_values, move.slope)
+    reference = control.reference(old.rule_state, old.recent_values)
+    sufficient = search.accepts(value, reference, move.slope) if method.searches else True
     trial = safeguards.checked_trial(old, move, value, sufficient, active)
     shorter = geometry.shorten(search, old.stepsize, trial.rise, move.slope)
     trial = safeguards.with_backtrack(method, old, trial, shorter)
@@ -111,7 +113,9 @@ def proceed(
     k, remembered = old.num_steps + 1, line_search.remember(old.recent_values, value)
 
     # Lines 8 to 10: the rule's next step, or the uphill step where s·y ≤ 0, within its bounds.
-    proposed, rule_state = control.next(pair, k, geometry.length(point), previous, old.rule_state)
+    taken = Taken(value, point.grad_norm, old.stepsize, ~trial.first, (grad, old.point.grad))
+    length = geometry.length(point)
+    proposed, rule_state, _ = control.next(pair, k, length, previous, old.rule_state, taken)
     proposed = safeguards.lengthened(method, proposed, old.stepsize, trial, pair)
 
     new = old._replace(

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._descent import line_search
 from tbb_jax._descent.directions.base import Move, Trial
@@ -14,7 +15,7 @@ _LEAST_FRACTION = 1e-60
 
 
 def checked_trial(
-    old: State, move: Move, value: jax.Array, sufficient: jax.Array, active: jax.Array
+    old: State, move: Move, value: jax.Array, sufficient: ArrayLike, active: jax.Array
 ) -> Trial:
     """Reject what is not finite. A step that changes nothing passes, unless it was shortened."""
     rise, shortened = value - old.recent_values[-1], old.stepsize < old.proposed
@@ -48,6 +49,6 @@ def lengthened(
 ) -> jax.Array:
     """Grow the step along a straight slope, and after one too short to change anything."""
     control = method.control
-    if control.uphill != "raydan" and not method.geometry.has_metric:
+    if not (control.uphill == "raydan" or method.geometry.has_metric or control.sees_steps):
         proposed = jnp.where(pair.yy == 0, control.clip(jnp.maximum(proposed, 2 * taken)), proposed)
     return jnp.where(trial.unchanged, control.clip(jnp.maximum(proposed, 16 * taken)), proposed)

@@ -26,6 +26,7 @@ class DescentSettings(NamedTuple):
     budget: Budget
     xtol: ArrayLike | None  # None for the paper's gradient test alone.
     keeps_best_gradient: bool
+    searches: bool  # Otherwise every finite trial is accepted.
     first_step: ArrayLike = 0  # The steps that were taken before f last changed.
 
 

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
 from tbb_jax._descent.pair import Pair
-from tbb_jax._jax import tree
+from tbb_jax._jax import roles, tree
 from tbb_jax._jax.tracing import is_traced
 from tbb_jax._jax.tree import Tree
-from tbb_jax.rules import PAPER, Rule, Secant, geometric_mean
+from tbb_jax.rules import PAPER, Rule, Secant, Step, geometric_mean
 from tbb_jax.rules._adaptive import ABB_MIN_REFRESHED
 from tbb_jax.rules._names import as_rule
 
@@ -43,6 +43,16 @@ UPHILL_STEPS: dict[str, Callable[[Pair, jax.Array, jax.Array], jax.Array]] = {
 }
 
 
+class Taken(NamedTuple):
+    """The rest of a `Step`."""
+
+    value: Any
+    grad_norm: jax.Array
+    stepsize: Any
+    backtracked: Any
+    grads: tuple[Tree, Tree]  # After the step, and before it.
+
+
 class StepControl(NamedTuple):
     """A rule with its safeguards: lines 8 to 10 of the paper's Algorithm 2."""
 
@@ -69,14 +79,39 @@ class StepControl(NamedTuple):
             return self.clip(FIRST_STEPS[self.initial_stepsize](direction, length))
         return self.clip(jnp.asarray(self.initial_stepsize, length.dtype))
 
+    @property
+    def sees_steps(self) -> bool:
+        return hasattr(self.rule, "propose")
+
+    def init(self, x: Tree) -> Any:
+        """The rule's first state, for variables like these."""
+        if hasattr(self.rule, "init_vectors"):
+            return self.rule.init_vectors(jnp.zeros_like(tree.flat(x)))
+        return self.rule.init(tree.scalar_dtype(x))
+
+    def reference(self, rule_state: Any, recent_values: jax.Array) -> jax.Array:
+        """The values of which the search must improve on one."""
+        if not hasattr(self.rule, "reference"):
+            return recent_values
+        return jnp.full_like(recent_values, self.rule.reference(rule_state, recent_values[-1]))
+
     def next(
-        self, pair: Pair, k: jax.Array, length: jax.Array, previous: jax.Array, rule_state: Any
-    ) -> tuple[jax.Array, Any]:
-        """The step after the k-th, along a direction of this length, and the rule's new state."""
+        self, pair: Pair, k: Any, length: Any, previous: Any, rule_state: Any, taken: Any = None
+    ) -> tuple[jax.Array, Any, jax.Array]:
+        """The step after the k-th, the rule's new state, and whether its own step was replaced.
+
+        `length` is that of the next direction. Only a rule with `propose` needs `taken`.
+        """
         convex = (pair.sy > 0) & ~pair.is_zero & pair.is_finite
         # Elsewhere the rule gets a harmless pair, so that no NaN arises, even in a derivative.
-        secant = tree.where(convex, pair.secant(k), Secant(1, 1, 1, k))
-        stepsize, new_state = self.rule.update(secant, rule_state)
+        is_seen = pair.is_finite if self.sees_steps else convex
+        secant = tree.where(is_seen, pair.secant(k), Secant(1, 1, 1, k))
+        if self.sees_steps:
+            *scalars, grads = taken
+            vectors = map(tree.flat, grads) if hasattr(self.rule, "init_vectors") else ()
+            stepsize, new_state = self.rule.propose(Step(secant, *scalars, *vectors), rule_state)
+        else:
+            stepsize, new_state = self.rule.update(secant, rule_state)
         if jnp.ndim(stepsize) != 0:
             raise ValueError(
                 f"rule must give one stepsize, got shape {jnp.shape(stepsize)}; "
@@ -84,10 +119,19 @@ class StepControl(NamedTuple):
             )
         stepsize = jnp.asarray(stepsize, previous.dtype)
 
-        usable = convex & (stepsize > 0) & (stepsize < jnp.inf)
+        usable = is_seen & (stepsize > 0) & (stepsize < jnp.inf)
         stepsize = jnp.where(usable, stepsize, UPHILL_STEPS[self.uphill](pair, length, previous))
-        new_state = tree.where(convex, tree.cast_like(new_state, rule_state), rule_state)
-        return self.clip(stepsize), new_state
+        new_state = tree.where(is_seen, tree.cast_like(new_state, rule_state), rule_state)
+        return self.clip(stepsize), new_state, ~usable
+
+    def check_beside(self, **options: Any) -> None:
+        """A rule that keeps gradients counts on steps along them, and on one f."""
+        names = [name for name, is_given in options.items() if is_given]
+        if names and hasattr(self.rule, "init_vectors"):
+            raise ValueError(
+                "a rule with init_vectors, such as lmsd, needs plain steps along the gradient, so "
+                f"it cannot be combined with {names[0]}"
+            )
 
     def clip(self, stepsize: jax.Array) -> jax.Array:
         dtype = stepsize.dtype
@@ -114,6 +158,5 @@ def step_control(
     if known and float(lower) > float(upper):
         raise ValueError(f"min_stepsize must not exceed max_stepsize, got {lower} and {upper}")
     uphill = checks.choice("uphill", uphill, UPHILL_STEPS)
-    return StepControl(
-        None if rule is None else as_rule(rule), initial_stepsize, uphill, lower, upper
-    )
+    rule = None if rule is None else roles.with_static_sizes(as_rule(rule))
+    return StepControl(rule, initial_stepsize, uphill, lower, upper)

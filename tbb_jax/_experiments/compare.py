@@ -1,21 +1,28 @@
-"""Running rules on problems, with one compilation for each problem."""
+"""Running solvers on problems. Rules with `update` share one compilation for each problem."""
 
+import contextlib
 import functools
+import inspect
 import math
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jax.typing import DTypeLike
 
 from tbb_jax import problems as gallery
+from tbb_jax._experiments import optimisers
 from tbb_jax._experiments.comparison import Comparison, Run
-from tbb_jax._jax import tree
+from tbb_jax._jax import roles, staging, tree
+from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import Result, Status
+from tbb_jax._running import host
 from tbb_jax._running.budget import DEFAULT_TOL
 from tbb_jax.problems import Problem, Quadratic
 from tbb_jax.rules import PAPER, Rule, Secant
@@ -26,7 +33,7 @@ ProblemLike = Problem | Quadratic | str
 
 def compare(
     problems: Iterable[ProblemLike] | ProblemLike = gallery.PROFILED,
-    rules: Mapping[str, Rule | str] | Iterable[Rule | str] = PAPER,
+    rules: Mapping[str, Any] | Iterable[Any] = PAPER,
     *,
     progress: bool = True,
     **options: Any,
@@ -37,7 +44,9 @@ def compare(
         problems: Each is a `problems.Problem`, a `problems.Quadratic`, or a name in
             `problems.NONLINEAR`, `problems.QP` or `problems.SUITESPARSE`. A name stands for the
             paper's set-up, with the paper's settings. The default is the 21 of its profiles.
-        rules: A mapping from labels to rules, or a list of rules and names in `rules.PAPER`.
+        rules: A mapping from labels to solvers, or a list of them. A solver is a rule, a name in
+            `rules.PAPER`, a dict of the options of `minimize`, or an optax optimiser. Each counts
+            the start and every trial point as one evaluation.
         progress: Whether to show a progress bar.
         **options: Arguments of the solver, such as `tol`. They override the problems' own.
             Every run stops on the paper's gradient test alone, unless `xtol` is given.
@@ -58,19 +67,43 @@ def compare(
     ]
     _check_names("problems", [problem.name for problem in chosen])
 
-    runs, candidates = [], tuple(labelled.values())
+    runs, replaced, totals = [], Counter[str](), Counter[str]()
+    shared = {label: rule for label, rule in labelled.items() if _is_plain_rule(rule)}
     with tqdm(total=len(chosen) * len(labelled), unit=" runs", disable=not progress) as bar:
         for problem in chosen:
             bar.set_postfix_str(problem.name)
             results, settings = [], {"tol": DEFAULT_TOL, **problem.options, **options}
             settings.pop("rule", None)
-            for index in range(len(candidates)):
-                result = problem.solve(rule=_OneOf(index, candidates), **settings)
-                results.append(jax.device_get(result))
+            for label, solver in labelled.items():
+                if label in shared:
+                    solver = _OneOf(list(shared).index(label), tuple(shared.values()))
+                with host.fused(), _counting_bad_steps() as bad:
+                    results.append(result := jax.device_get(_solve(problem, solver, settings)))
+                replaced[label] += len(bad)
+                totals[label] += int(result.num_steps)
                 bar.update()
             for label, result, minimum in zip(labelled, results, _minima(results), strict=True):
                 runs.append(_as_run(problem.name, label, result, minimum))
+    for label in (label for label in labelled if replaced[label] > 0.9 * totals[label]):
+        warnings.warn(
+            f"nearly all steps of the rule {label!r} were NaN, infinite or not positive, so its "
+            "figures are those of the uphill step that replaced them; look at it with unroll",
+            stacklevel=2,
+        )
     return Comparison(tuple(runs))
+
+
+def _solve(problem: Problem | Quadratic, solver: Any, settings: dict[str, Any]) -> Result:
+    if isinstance(solver, optax.GradientTransformation):
+        return optimisers.solve(optimisers.as_function(problem), solver, settings)
+    settings = settings | (solver if isinstance(solver, dict) else {"rule": solver})
+    if isinstance(problem, Quadratic):
+        # Algorithm 1 has no search and no probes. Any other option of `minimize` calls for that.
+        own = {k: v for k, v in settings.items() if k != "xtol" and (k, v) != ("linesearch", False)}
+        if own.keys() <= inspect.signature(solve_quadratic).parameters.keys():
+            return problem.solve(**own)
+        problem = optimisers.as_function(problem)
+    return problem.solve(**settings)
 
 
 def as_problem(problem: ProblemLike) -> Problem | Quadratic:
@@ -93,14 +126,63 @@ def as_problem(problem: ProblemLike) -> Problem | Quadratic:
     )
 
 
-def _label(rules: Any) -> dict[str, Rule]:
-    if isinstance(rules, Mapping):
-        pairs = [(str(label), rule) for label, rule in rules.items()]
+def _label(solvers: Any) -> dict[str, Any]:
+    if isinstance(solvers, Mapping):
+        pairs = [(str(label), solver) for label, solver in solvers.items()]
     else:
-        single = isinstance(rules, str) or hasattr(rules, "update") or callable(rules)
-        pairs = [(str(rule), rule) for rule in ([rules] if single else rules)]
+        single = any(hasattr(solvers, name) for name in ("update", "propose", "__call__", "lower"))
+        pairs = [(str(solver), solver) for solver in ([solvers] if single else solvers)]
     _check_names("rules", [label for label, _ in pairs])
-    return {label: as_rule(rule) for label, rule in pairs}
+    return {label: _checked(solver) for label, solver in pairs}
+
+
+def _checked(solver: Any) -> Any:
+    if isinstance(solver, Mapping):
+        return {k: _checked(v) if k == "rule" and v is not None else v for k, v in solver.items()}
+    if isinstance(solver, optax.GradientTransformation):
+        return solver
+    rule = as_rule(solver)
+    is_papers = any(rule is known for known in PAPER.values())
+    return rule if is_papers else _Watched(roles.with_static_sizes(staging.opened_within(rule)))
+
+
+def _is_plain_rule(solver: Any) -> bool:
+    return not (
+        isinstance(solver, dict | optax.GradientTransformation) or hasattr(solver, "propose")
+    )
+
+
+class _Watched(NamedTuple):
+    """A rule that tells the host of each step of its own that cannot be used."""
+
+    rule: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = getattr(self.rule, name)
+
+        def watched(*args: Any) -> tuple[jax.Array, Any]:
+            stepsize, state = found(*args)
+            is_usable = jnp.all((stepsize > 0) & (stepsize < jnp.inf))
+            lax.cond(is_usable, lambda: None, lambda: jax.debug.callback(_note_bad_step))
+            return stepsize, state
+
+        return watched if name in ("update", "propose") else found
+
+
+_bad_steps: list[None] = []  # Compiled solvers are reused, so it cannot belong to one call.
+
+
+def _note_bad_step() -> None:
+    _bad_steps.append(None)
+
+
+@contextlib.contextmanager
+def _counting_bad_steps() -> Iterator[list]:
+    _bad_steps.clear()
+    yield _bad_steps
+    jax.effects_barrier()
 
 
 def _check_names(what: str, names: list[str]) -> None:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbb_jax import _checks as checks
-from tbb_jax._experiments.table import Table
 from tbb_jax._result import Status
+from tbb_jax._table import Table
 
 
 class Run(NamedTuple):

@@ -32,7 +32,7 @@ def read_column(text: IO[str], length: int | None = None) -> np.ndarray:
     real, imaginary = array.array("d"), array.array("d")
     titles: list[Line] = []
     ends: list[Line] = []
-    column, gap, labelled = None, None, False
+    column, gap, hole, labelled = None, None, None, False
     for number, line, cells in _rows(text):
         if not any(cells):
             # A blank line may lie above the numbers, and an empty row among labelled ones.
@@ -45,8 +45,9 @@ def read_column(text: IO[str], length: int | None = None) -> np.ndarray:
             if len(titles) > _MOST_TITLES:
                 raise ValueError(f"line {number} is still no number: {line[:60]!r}")
             continue
-        if gap:
-            raise ValueError(f"line {gap} has an empty cell among the numbers; write 0 or drop it")
+        hole = hole or gap
+        if hole and length is None:
+            break
         if len(places) != 1:  # A whole vector in one row, or a mistake. Neither has labels.
             places = [place for place, cell in enumerate(cells) if cell]
         values = [_parse(cells[place], number) for place in places]
@@ -59,6 +60,8 @@ def read_column(text: IO[str], length: int | None = None) -> np.ndarray:
         column, labelled = places, sum(map(bool, cells)) > len(places)
         ends = [*ends[:1], (number, line)]
         syntax.check_size(len(real), 1, len(real))
+    if hole and len(real) != length:  # With the right count, no number can be missing.
+        raise ValueError(f"line {hole} has an empty cell among the numbers; write 0 or drop it")
     if column is None:
         raise ValueError("the file holds no numbers" if titles else "the file is empty")
     _check_last_title(titles, column[0])

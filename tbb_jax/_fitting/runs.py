@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbb_jax._derivatives import implicit
-from tbb_jax._derivatives.nan_tangents import without_derivative
 from tbb_jax._derivatives.optimality import Problem
 from tbb_jax._descent.directions.euclidean import Euclidean
 from tbb_jax._fitting import covariance, marquardt, residuals
@@ -20,6 +19,7 @@ from tbb_jax._fitting.model import Model
 from tbb_jax._fitting.whitening import Gradient, Whitened
 from tbb_jax._inputs import bounds, vectors
 from tbb_jax._jax import tracing, tree
+from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, Fit, Result
 from tbb_jax._running import driver, host, running

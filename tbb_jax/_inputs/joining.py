@@ -39,7 +39,9 @@ class Layout:
         leaves, structure = jax.tree.flatten(x)
         groups: dict[Any, list[int]] = {}
         for place, leaf in enumerate(leaves):
-            is_small = isinstance(leaf.size, int) and leaf.size <= _SMALL and _is_whole(leaf)
+            is_small = (
+                isinstance(leaf.size, int) and leaf.size <= _SMALL and not tracing.is_split(leaf)
+            )
             groups.setdefault(str(leaf.dtype) if is_small else place, []).append(place)
         if keep_order and (len(groups) > 1 or jnp.iscomplexobj(leaves[0])):
             groups = {place: [place] for place in range(len(leaves))}
@@ -103,9 +105,3 @@ class Layout:
         """The same for a user's own map, checked and traced."""
         checked = self.on_vectors(lambda x, *more: vectors.like(name, function(x, *more), x))
         return tracing.hoist(checked, x, *more)
-
-
-def _is_whole(leaf: jax.Array) -> bool:
-    """Whether it is surely not split over devices. Along an automatic axis its type cannot say."""
-    sharding = jax.typeof(leaf).sharding
-    return not sharding.mesh.auto_axes and not any(sharding.spec)

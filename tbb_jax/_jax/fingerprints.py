@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_VALUES = (type(None), bool, int, str, bytes)
+_VALUES = (type(None), bool, int, str, bytes, range)
 _SEQUENCES = (list, tuple, set, frozenset, bytearray, collections.deque)
 # These keep nothing that `_parts` cannot read.
 _OPEN = (dict, collections.OrderedDict, functools.partial, types.SimpleNamespace, *_SEQUENCES)

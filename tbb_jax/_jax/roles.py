@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from tbb_jax._jax.pytrees import pytree, static
+
 _BUILT_IN = {tuple, list, dict, type(None)}
 _CONTAINERS = {"none", "nonetype", "optional", "tuple", "list", "sequence", "dict", "str", "typing"}
 
@@ -66,3 +68,30 @@ def _type_names(annotation: Any) -> set[str]:
         return set().union(*map(_type_names, parts))
     name = getattr(annotation, "__name__", getattr(annotation, "__forward_arg__", annotation))
     return set(re.findall(r"\w+", name.lower())) if isinstance(name, str) else set()
+
+
+@pytree
+class _Sized:
+    """A pytree whose sizes stay known under `jit`. It has the attributes of that pytree."""
+
+    leaves: list
+    sizes: tuple = static()
+    structure: Any = static()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        both = zip(self.leaves, self.sizes, strict=True)
+        return getattr(self.structure.unflatten([a if b is None else b for a, b in both]), name)
+
+
+def with_static_sizes(tree: Any) -> Any:
+    """For a user's rule, whose fields that are declared `int` may be the lengths of arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(type(leaf) is int for leaf in leaves):
+        return tree
+    sizes = tuple(
+        v if role.is_static(v) else None for v, role in zip(leaves, roles(tree), strict=True)
+    )
+    leaves = [leaf if size is None else None for leaf, size in zip(leaves, sizes, strict=True)]
+    return _Sized(leaves, sizes, structure) if any(size is not None for size in sizes) else tree

@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._jax import fusion, tree
+from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
 # Accelerators otherwise multiply float32 matrices in 16 bits.
 _EXACT = lax.Precision.HIGHEST
 # Written out, a sum of so few members fuses with whatever uses it.
 _FEW = 5
-# Inside a fused loop, a product with so few entries is quicker as a sum.
-_TINY = 32 if fusion.FUSES_LOOPS else 0
 
 
 def repeat(vector: Tree, count: int) -> Tree:
@@ -42,8 +40,6 @@ def dots(stack: Tree, vector: Tree) -> jax.Array:
 
     def product(a: jax.Array, b: jax.Array) -> jax.Array:
         axes = tuple(range(1, a.ndim)), tuple(range(b.ndim))
-        if isinstance(a.size, int) and a.size <= _TINY:
-            return (a * b[None]).sum(axes[0]).astype(dtype)
         split = any(jax.typeof(a).sharding.spec) or any(jax.typeof(b).sharding.spec)
         whole = jax.typeof(a).sharding.update(spec=jax.sharding.PartitionSpec()) if split else None
         return lax.dot_general(a, b, (axes, ((), ())), _EXACT, out_sharding=whole).astype(dtype)

@@ -21,7 +21,8 @@ _OF_LAX = {
 }
 _STRUCTURAL = re.compile(
     r"p?jit|closed_call|checkpoint|remat2?|custom_[jv][vj]p_call|add_any|stop_gradient|pvary|"
-    r"platform_index|optimization_barrier|reshard|(un)?stack|split|tile|threefry2x32|bc(oo|sr)_\w+"
+    r"platform_index|optimization_barrier|reshard|(un)?stack|split|tile|threefry2x32|bc(oo|sr)_\w+|"
+    r"empty2?"
 )
 
 
@@ -84,6 +85,8 @@ def _ignores_lanes(equation: Any) -> bool:
     name, params = equation.primitive.name, equation.params
     if name == "custom_vmap_call":
         return params["rule"].__module__.startswith("tbb_jax.")
+    if name == "call_hi_primitive":  # Those of `jax.numpy` hold no function of the user's.
+        return any(type(value).__module__.startswith("jax._src.numpy") for value in params.values())
     if name.startswith("random_"):  # Other kinds of key draw a whole batch from its first.
         dtypes = {str(var.aval.dtype) for var in (*equation.invars, *equation.outvars)}
         return all(dtype == "key<fry>" for dtype in dtypes if dtype.startswith("key"))
@@ -107,6 +110,12 @@ def is_sharded(*trees: Any) -> bool:
     """Whether JAX may split an array over devices. Inside `shard_map` each is whole."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in _arrays(trees))
     return any(set(mesh.axis_names) - set(mesh.manual_axes) for mesh in meshes)
+
+
+def is_split(vector: Any) -> bool:
+    """Whether some leaf may lie on several devices. Along an automatic axis its type cannot say."""
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(vector))
+    return any(sharding.mesh.auto_axes or any(sharding.spec) for sharding in shardings)
 
 
 def varying_axes(*trees: Any) -> frozenset:

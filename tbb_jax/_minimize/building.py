@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from tbb_jax._derivatives.optimality import Problem
-from tbb_jax._descent.directions import bfgs
+from tbb_jax._descent.directions import bfgs, two_matrices
 from tbb_jax._descent.directions.base import Geometry
 from tbb_jax._descent.directions.dense_broyden import DenseBroyden
 from tbb_jax._descent.directions.euclidean import Euclidean
@@ -83,7 +83,7 @@ def settings(options: Options, box: Box | None, x: Tree, functions: Functions) -
     control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
     is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
     keeps = is_small and not (options.is_stored or options.is_exact(x))
-    rest = options.search, options.memory, limits, options.xtol, keeps
+    rest = options.search, options.memory, limits, options.xtol, keeps, options.linesearch
     return DescentSettings(None, layout, geometry, control, *rest)
 
 
@@ -106,7 +106,7 @@ def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:
             'it would take n calls at every fresh start; leave it out, or pass pairs="auto"'
         )
     if pairs == "auto":
-        return 0 if obstacle else bfgs.automatic_pairs(x, options.is_stored)
+        return 0 if obstacle else bfgs.automatic_pairs(x)
     if pairs and obstacle:
         raise ValueError(obstacle)
     return pairs
@@ -131,7 +131,11 @@ def _geometry(
     if pairs == "all":
         return DenseBroyden(Face(box, kinks))
     if pairs:
-        return LimitedMemory(Face(box, kinks), apply, int(pairs))
+        is_few = isinstance(size := tree.size(x), int) and size <= two_matrices.MOST_VARIABLES
+        keeps_all = (
+            is_few and options.pairs == "auto" and not (options.is_stored or tracing.is_split(x))
+        )
+        return LimitedMemory(Face(box, kinks), apply, None if keeps_all else int(pairs))
     if given.projection is not None:
         return Projected(Convex(layout.hoist_map("projection", given.projection, x)))
     if box is not None:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from tbb_jax._constraints import inputs as inputs
 from tbb_jax._constraints import loops, rounds, saddle
 from tbb_jax._constraints.lagrangian import Constraints, Problem
-from tbb_jax._derivatives.nan_tangents import without_derivative
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging, tracing, tree
+from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.tree import Tree, inexact_leaves
 from tbb_jax._minimize import building, from_host
 from tbb_jax._minimize.options import Options

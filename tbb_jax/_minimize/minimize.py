@@ -36,6 +36,7 @@ def minimize(
     uphill: str = "inverse_norm",
     min_stepsize: ArrayLike = 1e-30,
     max_stepsize: ArrayLike = 1e30,
+    linesearch: bool = True,
     memory: int = 10,
     slope_rtol: ArrayLike = 1e-4,
     decrease_factor: ArrayLike = 0.5,
@@ -89,6 +90,7 @@ def minimize(
             [1, 1e5]), "previous", "max" (`max_stepsize`) or "geometric" (‖s‖/‖y‖).
         min_stepsize: The least step that a search starts from.
         max_stepsize: The greatest.
+        linesearch: If False, every finite trial is accepted.
         memory: How many values the search looks back on. 1 makes it monotone.
         slope_rtol: The share of the predicted decrease that a step must reach.
         decrease_factor: What a rejected step is multiplied by.
@@ -98,7 +100,8 @@ def minimize(
         progress: Whether to show a progress bar.
         callback: Outside `jit`, it is called with an `Iterate` after each step. It may raise
             `StopIteration`, which ends the run as `STOPPED`.
-        bounds: `(lower, upper)`, each a number, None or a pytree like `x0`. SciPy's forms work too.
+        bounds: `(lower, upper)`, each a number, None or a pytree like `x0`. SciPy's forms work too,
+            and for a dict `x0` a dict with such a pair for some of its names.
         projection: `x -> P(x)` onto a closed convex set, such as those in `optax.projections`.
         preconditioner: A fixed symmetric positive definite map `g -> M⁻¹g`.
         penalty: One of `tbb_jax.penalties`, to minimise f + h.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 
-from tbb_jax._derivatives.nan_tangents import without_derivative
 from tbb_jax._descent import descent
 from tbb_jax._descent.state import DescentSettings
 from tbb_jax._descent.stopping.state import Audit
 from tbb_jax._inputs import vectors
 from tbb_jax._inputs.joining import Layout
 from tbb_jax._jax import staging, tracing
+from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.roles import roles
 from tbb_jax._jax.tree import Tree, inexact_leaves
 from tbb_jax._minimize import building, options
@@ -75,8 +75,8 @@ class MinimizerState(NamedTuple):
 class Minimizer:
     """`minimize`, one step at a time. It takes the same keyword arguments, and the same steps.
 
-    The exception is `pairs="auto"` on fewer than 28 variables, where it keeps 48 pairs and
-    `minimize` fewer.
+    The exception is `pairs="auto"` on at most 32 variables, where it keeps 48 pairs and
+    `minimize` keeps all.
 
     Every method is pure, works under `jit`, `vmap` and `scan`, and compiles once when it is called
     eagerly. Give each the same `args`: a state holds values and gradients of the objective so far,

@@ -30,6 +30,7 @@ class Options:
     has_aux: bool = static()
     value_and_grad: bool = static()
     is_stored: bool = static()  # Whether users keep the state, so that its shape must not change.
+    linesearch: bool = static(default=True)
 
     def is_bare(self, x: Tree) -> bool:
         """Whether the run ends by the paper's gradient test alone."""
@@ -64,6 +65,8 @@ def check(
 
     steps = (given[name] for name in ("initial_stepsize", "uphill", "min_stepsize", "max_stepsize"))
     control = step_control(staging.opened_within(given["rule"]), *steps)
+    others = "bounds", "projection", "preconditioner", "penalty", "constraints"
+    control.check_beside(pairs=pairs, **{name: given[name] is not None for name in others})
     limits = budget(
         *(given[name] for name in ("tol", "atol", "max_steps", "history", "progress", "chunk_size"))
     )
@@ -81,9 +84,16 @@ def check(
         bool(given["has_aux"]),
         bool(given["value_and_grad"]),
         is_stored,
+        _flag(given["linesearch"]),
     )
     theirs = fun, projection, preconditioner, given["penalty"]
     return options, Functions(*map(staging.opened_within, theirs))
+
+
+def _flag(linesearch: Any) -> bool:
+    if linesearch not in (True, False):
+        raise TypeError(f"linesearch must be True or False here, got {linesearch!r}")
+    return bool(linesearch)
 
 
 def _check_combination(given: dict[str, Any]) -> None:

@@ -18,6 +18,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._optax import arguments, noisy_steps
 from tbb_jax._optax.noisy_steps import Curvature, Trend
 from tbb_jax.rules import Rule
+from tbb_jax.rules._names import as_rule
 
 # Momentum keeps a longer step stable than plain descent does.
 _MOST = 4.0
@@ -107,7 +108,8 @@ def adam_tbb(
     >>> print(mean.round())
     3.0
     """
-    control = step_control(rule, "inverse_norm", "geometric", 0.0, math.inf)
+    chosen = None if rule is None else as_rule(rule, without_propose="adam_tbb")
+    control = step_control(chosen, "inverse_norm", "geometric", 0.0, math.inf)
     b1, b2 = checks.real("b1", b1, "[0, 1)"), checks.real("b2", b2, "[0, 1)")
     decay = checks.real("decay", decay, "[0, 1)")
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")

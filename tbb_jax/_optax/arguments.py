@@ -9,8 +9,10 @@ import jax
 import optax
 from jax import lax
 
-from tbb_jax._jax import tracing
+from tbb_jax._descent.stepsize import Taken
+from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
+from tbb_jax.rules._base import Unknown
 
 # Other links of a chain take these, so they are no part of a batch.
 _OF_OPTAX = {"value", "grad", "value_fn", "grad_fn", "obj_fn"}
@@ -82,3 +84,16 @@ def loss(name: str, value_fn: Any, extra_args: dict, params: Tree, axis_name: An
     require_params(name, params)
     require(name, value_fn=value_fn)
     return Loss(bind(name, value_fn, extra_args, params), axis_name)
+
+
+NO_VALUE = Unknown("pass value= to update")
+
+
+def taken(proposed: jax.Array, s: Tree, grads: tuple[Tree, Tree], extra_args: dict) -> Taken:
+    """What a rule with `propose` can be told of the step s, which is along the older gradient.
+
+    Later links of the chain may have changed that step, so it is measured.
+    """
+    value = extra_args.get("value", NO_VALUE)
+    stepsize = tree.divide(tree.norm(s), tree.norm(grads[1]))
+    return Taken(value, tree.norm(grads[0]), stepsize, stepsize < 0.95 * proposed, grads)

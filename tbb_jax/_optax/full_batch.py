@@ -86,7 +86,6 @@ def _scaler(
 
     def init(params: Tree) -> ScaleByTbbState:
         dtype = tree.scalar_dtype(params)
-        rule = control.for_precision(params).rule
         state = ScaleByTbbState(
             count=jnp.zeros((), jnp.int32),
             params=tree.zeros_like(params),
@@ -94,7 +93,7 @@ def _scaler(
             updates_norm=jnp.zeros((), dtype),
             stepsize=jnp.zeros((), dtype),
             longest_step=jnp.zeros((), dtype),
-            rule_state=jax.tree.map(jnp.array, rule.init(dtype)),
+            rule_state=jax.tree.map(jnp.array, control.for_precision(params).init(params)),
         )
         return tracing.vary_like(state, params)
 
@@ -108,7 +107,7 @@ def _scaler(
             arguments.require_params("scale_by_tbb", params)
             s = tree.sub(tree.cast_like(params, state.params), state.params)
         grad, params = tree.cast_like((updates, params), (state.updates, state.params))
-        new = _advance(control, max_growth, state, params, grad, s)
+        new = _advance(control, max_growth, state, params, grad, s, extra_args)
         step = tree.scale(new.stepsize, grad)
         if alone:
             # Go back to a share of the last step, and judge the next one from the old point.
@@ -128,13 +127,16 @@ def _advance(
     params: Tree,
     grad: Tree,
     s: Tree,
+    extra_args: dict,
 ) -> ScaleByTbbState:
     length, pair = tree.norm(grad), Pair.between(s, tree.sub(grad, state.updates))
     # A y of mere rounding errors shows no curvature, whatever the sign of s·y.
     flat = is_rounding(jnp.sqrt(pair.yy) * pair.y_unit, length)
     pair = pair._replace(sy=jnp.where(flat, 0, pair.sy))
-    stepsize, rule_state = control.for_precision(params).next(
-        pair, state.count, length, state.stepsize, state.rule_state
+    grads = grad, state.updates
+    taken = arguments.taken(state.stepsize, s, grads, extra_args) if control.sees_steps else None
+    stepsize, rule_state, _ = control.for_precision(params).next(
+        pair, state.count, length, state.stepsize, state.rule_state, taken
     )
     started = state.longest_step > 0
     informative = started & ~pair.is_zero & pair.is_finite
@@ -197,6 +199,12 @@ def tbb(
         )
     pairs = checks.pairs('pairs (in inject_hyperparams, static_args="pairs")', pairs)
     control = step_control(rule, initial_stepsize, uphill, min_stepsize, max_stepsize)
+    control.check_beside(pairs=pairs)
+    if linesearch is not None and hasattr(control.rule, "reference"):
+        raise ValueError(
+            "this rule gives the search its reference value, which cannot reach a later link of "
+            "a chain; leave out linesearch, or call minimize"
+        )
     if pairs == 0:
         scaler = _scaler(control, max_growth, alone=linesearch is None)
     elif linesearch is None:

@@ -17,6 +17,7 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._optax import arguments, noisy_steps
 from tbb_jax._optax.noisy_steps import Curvature, Trend  # Stored pickles look for these here.
 from tbb_jax.rules import Rule
+from tbb_jax.rules._names import as_rule
 
 # Gradient descent is stable below twice the inverse curvature, and learns fastest near that edge.
 _MOST = 1.8
@@ -94,7 +95,8 @@ def stochastic_tbb(
     >>> print(mean.round())
     3.0
     """
-    control = step_control(rule, "inverse_norm", "geometric", 0.0, math.inf)
+    chosen = None if rule is None else as_rule(rule, without_propose="stochastic_tbb")
+    control = step_control(chosen, "inverse_norm", "geometric", 0.0, math.inf)
     decay = checks.real("decay", decay, "[0, 1)")
     max_growth = checks.real("max_growth", max_growth, "[1, inf]")
 

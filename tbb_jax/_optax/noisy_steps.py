@@ -111,7 +111,7 @@ def choose_step(
     """The state after a step, given its new averages. The first stepsize is at most `first`."""
     started = state.longest_step > 0
     previous = jnp.where(started, state.rule_stepsize, first)
-    rule_stepsize, rule_state = control.next(
+    rule_stepsize, rule_state, _ = control.next(
         state.curvature.pair(), state.count, length, previous, state.rule_state
     )
     rule_stepsize = jnp.where(started, rule_stepsize, jnp.minimum(rule_stepsize, first))

@@ -8,10 +8,11 @@ import optax
 
 from tbb_jax._descent.directions import bfgs, broyden, diagonal, ring
 from tbb_jax._descent.pair import Pair
-from tbb_jax._descent.stepsize import StepControl
+from tbb_jax._descent.stepsize import StepControl, Taken
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._optax import arguments
+from tbb_jax.rules._base import Unknown
 
 
 class TbbPairsState(NamedTuple):
@@ -37,7 +38,7 @@ class TbbPairsState(NamedTuple):
 def scale_by_pairs(control: StepControl, pairs: int | str) -> optax.GradientTransformationExtraArgs:
     def init(params: Tree) -> TbbPairsState:
         dtype, zeros = tree.scalar_dtype(params), tree.zeros_like(params)
-        count = pairs if isinstance(pairs, int) else bfgs.automatic_pairs(params, is_stored=True)
+        count = pairs if isinstance(pairs, int) else bfgs.automatic_pairs(params)
         state = TbbPairsState(
             count=jnp.zeros((), jnp.int32),
             params=zeros,
@@ -55,7 +56,10 @@ def scale_by_pairs(control: StepControl, pairs: int | str) -> optax.GradientTran
         grad, params = tree.cast_like((updates, params), (state.updates, state.params))
         learn = _learn_metric if pairs == "all" else _learn_pair
         memory, pair, length, previous = learn(state, tree.sub(params, state.params), grad)
-        chosen = control.next(pair, state.count, length, previous, state.rule_state)
+        unknown = Unknown("with pairs, tbb cannot tell what the search did; call minimize")
+        value = extra_args.get("value", arguments.NO_VALUE)
+        taken = control.sees_steps and Taken(value, tree.norm(grad), unknown, unknown, (grad, grad))
+        chosen = control.next(pair, state.count, length, previous, state.rule_state, taken)[:2]
         finite = jax.tree.map(jnp.nan_to_num, grad)
         first = control.first(finite, tree.norm(finite)), state.rule_state
         stepsize, rule_state = tree.where(state.count > 0, chosen, first)

@@ -12,7 +12,7 @@ from jax import lax
 
 from tbb_jax._descent.best import final_point
 from tbb_jax._descent.directions.base import Geometry, Point
-from tbb_jax._descent.stepsize import StepControl
+from tbb_jax._descent.stepsize import StepControl, Taken
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
@@ -85,7 +85,7 @@ def start(method: QuadraticSettings, x0: Tree) -> State:
     return State(
         point=point,
         stepsize=stepsize,
-        rule_state=control.rule.init(stepsize.dtype),
+        rule_state=control.init(x0),
         num_steps=zero,
         num_evaluations=products,
         status=status,
@@ -120,9 +120,11 @@ def iteration(method: QuadraticSettings, state: State, active: jax.Array) -> Sta
     if budget.lenient and not tree.is_double(b):
         state = _measure_noise(method, state)
 
-    proposed, rule_state = control.next(pair, k, geometry.length(new), stepsize, state.rule_state)
+    value, length = value_at(x, new.grad, b), geometry.length(new)
+    taken = Taken(value, new.grad_norm, stepsize, False, (new.grad, old.grad))
+    proposed, rule_state, _ = control.next(pair, k, length, stepsize, state.rule_state, taken)
     state = _diagnose(method, state._replace(stepsize=proposed), old, stepsize, uphill=pair.sy <= 0)
-    entry = History(value_at(x, new.grad, b), new.grad_norm, state.stepsize, state.num_evaluations)
+    entry = History(value, new.grad_norm, state.stepsize, state.num_evaluations)
     return state._replace(
         rule_state=rule_state,
         status=first_status((budget.is_spent(k), Status.MAX_STEPS), status=state.status),

@@ -91,14 +91,14 @@ def solve_quadratic(
         checks.function("preconditioner", preconditioner, 'g -> M⁻¹g or "jacobi"')
     # Where a target gives no positive step, ‖s‖/‖y‖ stands in: its inverse lies in the spectrum.
     control = step_control(
-        "abb_bon" if rule is None else rule,
+        "abb_bon" if rule is None else staging.opened_within(rule),
         initial_stepsize,
         "geometric",
         0.0,
         math.inf,
         first_steps=["cauchy", *FIRST_STEPS],
     )
-    control = control._replace(rule=staging.opened_within(control.rule))
+    control.check_beside(preconditioner=preconditioner is not None)
     limits = budget(tol, atol, max_steps, history, progress, chunk_size)
     A = staging.opened(A) if callable(A) else matrices.as_matrix(A, b)
     as_in_paper = type(control.initial_stepsize) is float and control.initial_stepsize == 1

@@ -5,6 +5,7 @@ gave and never call it, so they serve every function with these shapes and optio
 """
 
 import contextlib
+import contextvars
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -49,10 +50,23 @@ class _Piece(NamedTuple):
         return pack(output) if self.packs else output
 
 
+_FUSED = contextvars.ContextVar("fused", default=False)
+
+
+@contextlib.contextmanager
+def fused() -> Iterator[None]:
+    """For many long runs on one function, which repay compiling the whole loop."""
+    token = _FUSED.set(True)
+    try:
+        yield
+    finally:
+        _FUSED.reset(token)
+
+
 def can_drive(callback: Any) -> bool:
     """Whether this call can run from the host, as it must if it has a callback."""
     if callback is None:
-        return tracing.is_eager()
+        return tracing.is_eager() and not _FUSED.get()
     checks.function("callback", callback, "callback(iterate)")
     if not tracing.is_eager():
         raise TypeError(

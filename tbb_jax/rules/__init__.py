@@ -11,8 +11,10 @@ choice of target. `harmonic` makes a rule from any such choice.
 """
 
 from tbb_jax.rules._adaptive import abb_bon, abb_min, bbq
-from tbb_jax.rules._base import Rule
+from tbb_jax.rules._base import Rule, Step
+from tbb_jax.rules._baselines import adgd, homogeneous, stabilised
 from tbb_jax.rules._convex import convex, convex_random, cyclic
+from tbb_jax.rules._lmsd import lmsd
 from tbb_jax.rules._names import PAPER
 from tbb_jax.rules._secant import Secant, harmonic_stepsize, harmonic_target
 from tbb_jax.rules._targets import abb, bb1, bb2, cot, geometric_mean, harmonic, ibb2, iter_target
@@ -21,9 +23,11 @@ __all__ = [
     "PAPER",
     "Rule",
     "Secant",
+    "Step",
     "abb",
     "abb_bon",
     "abb_min",
+    "adgd",
     "bb1",
     "bb2",
     "bbq",
@@ -35,6 +39,9 @@ __all__ = [
     "harmonic",
     "harmonic_stepsize",
     "harmonic_target",
+    "homogeneous",
     "ibb2",
     "iter_target",
+    "lmsd",
+    "stabilised",
 ]

@@ -1,5 +1,6 @@
 """What a rule is."""
 
+import dataclasses
 from typing import Any, Protocol
 
 import jax
@@ -8,11 +9,58 @@ from jax.typing import DTypeLike
 from tbb_jax.rules._secant import Secant
 
 
+class Unknown(str):
+    """In place of what a solver cannot tell a rule. It says why."""
+
+
+_NO_VECTORS = Unknown("only a rule with init_vectors gets it")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Step:
+    """What a rule with `propose` knows of the step that was just accepted.
+
+    Attributes:
+        secant: Its `Secant`, in which s·y may be zero or negative.
+        value: f at the new point.
+        grad_norm: The norm of the gradient there.
+        stepsize: The step that was really taken.
+        backtracked: Whether the search shortened it.
+        grad: For a rule with `init_vectors`, the new gradient as one real vector.
+        previous_grad: The same before the step.
+
+    >>> step = Step(Secant(2.0, 4.0, 16.0), value=1.0, grad_norm=3.0, stepsize=0.5)
+    >>> step.secant.bb1, step.backtracked
+    (0.5, False)
+    """
+
+    secant: Secant
+    value: Any
+    grad_norm: Any
+    stepsize: Any
+    backtracked: Any = False
+    grad: Any = _NO_VECTORS
+    previous_grad: Any = _NO_VECTORS
+
+    def __getattribute__(self, name: str) -> Any:
+        if isinstance(found := object.__getattribute__(self, name), Unknown):
+            raise ValueError(f"the rule reads step.{name}, which is not known here: {found}")
+        return found
+
+    def __repr__(self) -> str:
+        known = (f"{k}={v!r}" for k, v in vars(self).items() if not isinstance(v, Unknown))
+        return f"Step({', '.join(known)})"
+
+
 class Rule(Protocol):
     """Any object with these two pure methods is a rule.
 
     The rules of this library are immutable pytrees whose real hyperparameters are leaves, so a new
-    value compiles nothing, and `vmap` and `grad` reach it. A `NamedTuple` gives yours the same.
+    value compiles nothing, and `vmap` can sweep it. A `NamedTuple` gives yours the same.
+
+    In place of `update`, a rule may have `propose(step, state)`, which gets a whole `Step`. Such a
+    rule may also have `init_vectors(zeros)` in place of `init`, to keep gradients like these zeros,
+    and `reference(state, value)`, to give the search its own value to improve on.
 
     >>> from typing import NamedTuple
     >>> class Damped(NamedTuple):

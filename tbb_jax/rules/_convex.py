@@ -88,4 +88,6 @@ def cyclic(rule: Rule | str, period: int) -> Rule:
     1.0
     3.0
     """
-    return Cyclic(as_rule(rule), checks.integer("period", period, least=1))
+    return Cyclic(
+        as_rule(rule, without_propose="cyclic"), checks.integer("period", period, least=1)
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
+from typing import Any
 
 from tbb_jax import _checks as checks
 from tbb_jax.rules._adaptive import abb_bon, abb_min
@@ -27,10 +28,14 @@ PAPER: Mapping[str, Rule] = MappingProxyType(
 )
 
 
-def as_rule(rule: Rule | str) -> Rule:
+def as_rule(rule: Any, without_propose: str = "") -> Any:
+    """A caller that can give a rule no `Step` passes its own name, as `without_propose`."""
     if isinstance(rule, str):
         return PAPER[checks.choice("rule", rule, PAPER)]
-    if isinstance(rule, type) or not (hasattr(rule, "init") and hasattr(rule, "update")):
+    if without_propose and hasattr(rule, "propose"):
+        raise TypeError(f"{without_propose} needs a rule with update, and this one has propose")
+    kinds = ("init", "update"), ("init", "propose"), ("init_vectors", "propose")
+    if isinstance(rule, type) or not any(all(hasattr(rule, n) for n in kind) for kind in kinds):
         raise TypeError(
             "rule must be a name in rules.PAPER, a rule such as rules.cot(), or "
             f"rules.harmonic(function) for a target function; got {rule!r}"

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from tbb_jax._descent.directions import ring
 from tbb_jax._descent.directions.ring import Memory, Sample
 from tbb_jax._descent.pair import Pair
-from tbb_jax._jax import stacks, tree
+from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import Tree
 
@@ -59,16 +58,8 @@ def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) ->
     uneven = total / size * inverse_total > _UNEVEN * size
     unbalanced = learn & ((hardly > _MANY * free) | uneven & (little > _SOME * free))
 
-    def add_pair(slot: jax.Array, u: Tree) -> Tree:
-        y, sy = stacks.take((memory.changes, memory.curvatures), slot)
-        return tree.add_scaled(
-            u, tree.divide(jnp.ones_like(sy), sy), tree.multiply(tree.multiply(d, y), y)
-        )
-
     def boosted() -> Tree:
-        # A pair at a time, since XLA would store the squares of all.
-        zeros = tree.scale(jnp.zeros_like(total), d)
-        u = lax.fori_loop(0, len(memory.ratios), add_pair, zeros)
+        u = tree.multiply(d, memory.change_squares())
         top = tree.max_abs(u) / _NEAR_TOP
 
         def leaf(d: jax.Array, u: jax.Array, g: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from tbb_jax._descent.directions import bfgs, diagonal, ring
+from tbb_jax._descent.directions import bfgs, diagonal, ring, two_matrices
 from tbb_jax._descent.directions.base import Move, Point, StepOutcome, length_of
 from tbb_jax._descent.directions.faces import Face
 from tbb_jax._descent.directions.quasi_newton import Cache, QuasiNewton, has_failed
@@ -24,10 +24,11 @@ from tbb_jax._jax.tree import Tree
 class LimitedMemory(QuasiNewton):
     face: Face
     apply: Callable[[Tree], Tree] | None
-    pairs: int = static()
+    pairs: int | None = static()  # None for all of them, in two matrices.
 
     def point(self, x: Tree, grad: Tree) -> Point:
-        memory = ring.empty(x, self.pairs, learn_diagonal=self.apply is None)
+        learns = self.apply is None
+        memory = ring.empty(x, self.pairs, learns) if self.pairs else two_matrices.empty(x, learns)
         grad_norm, free_norm = self.norms(x, grad)
         length, d = free_norm, None
         if self.apply is not None:

@@ -5,7 +5,8 @@ the range. `examine` is where that happens, and all that follows works in these 
 leaf is held as its two real parts.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,49 @@ class Memory(NamedTuple):
     def filled(self, values: jax.Array) -> jax.Array:
         """One value for each slot, and zero in the empty ones, whose arrays are stale."""
         return jnp.where(self.curvatures > 0, values, 0)
+
+    def newest_pair(self) -> tuple:
+        """ŝ, ŷ, ŝ·ŷ and a/b."""
+        return stacks.take((self.steps, self.changes, self.curvatures, self.ratios), self.newest)
+
+    def change_squares(self) -> Tree:
+        """Σ ŷ²/(ŝ·ŷ), a pair at a time, since XLA would store the squares of all."""
+
+        def add_pair(slot: jax.Array, total: Tree) -> Tree:
+            y, sy = stacks.take((self.changes, self.curvatures), slot)
+            return tree.add_scaled(total, tree.divide(jnp.ones_like(sy), sy), tree.multiply(y, y))
+
+        zeros = tree.scale(jnp.zeros_like(self.curvatures[0]), self.diagonal)
+        return lax.fori_loop(0, len(self.ratios), add_pair, zeros)
+
+    def with_pair(self, pair: tuple, learn: jax.Array, forget: jax.Array) -> "Memory":
+        """The new pair takes the place of the oldest."""
+        (s, y, sy, ratio), count = pair, len(self.ratios)
+        # Where nothing is learnt the newest pair is written again, which spares reading the oldest.
+        slot = jnp.where(learn, lax.rem(self.newest + 1, jnp.int32(count)), self.newest)
+        written = tree.where(learn, (s, y), self.newest_pair()[:2])
+        steps, changes = stacks.put((self.steps, self.changes), slot, written)
+        # R loses its oldest row and column, and gains a last one. So does its inverse.
+        new = (jnp.arange(count, dtype=jnp.int32) == slot) & learn
+        products = self.filled(stacks.dots(steps, stacks.take(changes, slot)))
+        column = jnp.where(new, 1, -self.filled(stacks.dots(self.inverse, products)))
+        inverse = jnp.where(new[:, None], 0, self.inverse)
+        inverse = jnp.where(new[None, :], tree.divide(column, sy)[:, None], inverse)
+        curvatures = jnp.where(forget, 0, jnp.where(new, sy, self.curvatures))
+        ratios = jnp.where(new, ratio, self.ratios)
+        return Memory(self.diagonal, steps, changes, ratios, curvatures, inverse, slot)
+
+    def times(self, g: Tree, initial: Callable[[Tree], Tree]) -> Tree:
+        """H·g, where `initial` applies H₀. With α = R⁻¹Sᵀg and r = H₀(g − Yα), it is
+
+        r + S·R⁻ᵀ(diag(R)·α − Yᵀr).
+        """
+        alpha = self.filled(stacks.dots(self.inverse, self.filled(stacks.dots(self.steps, g))))
+        r = initial(tree.sub(g, stacks.combine(self.changes, alpha)))
+        gamma = self.filled(self.curvatures * self.ratios * alpha - stacks.dots(self.changes, r))
+        return tree.add(
+            r, stacks.combine(self.steps, self.filled(stacks.combine(self.inverse, gamma)))
+        )
 
 
 class Sample(NamedTuple):
@@ -77,7 +121,7 @@ def examine(
     """The pair (s, y) in the units (a, b), and any other inner products from the same pass."""
     a, b = units
     s, y = tree.as_real((tree.scale(1 / a, s), tree.scale(1 / b, y)))
-    p, q = stacks.take((memory.steps, memory.changes), memory.newest)
+    p, q, *_ = memory.newest_pair()
     sy, sq, py, ss, yy, *rest = tree.dots(
         (s, y), (s, q), (p, y), *squares(memory.diagonal, s, y), *tree.as_real(others)
     )
@@ -91,44 +135,21 @@ def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
     return [(s, jax.tree.map(jnp.divide, s, diagonal)), (y, tree.multiply(diagonal, y))]
 
 
-def store(memory: Memory, sample: Sample, learn: jax.Array, forget: jax.Array) -> Memory:
-    """Put a convex pair in place of the oldest, if `learn`. Empty the ring, if `forget`."""
-    learn &= sample.is_convex
-    newest = stacks.take((memory.steps, memory.changes), memory.newest)
-    *pair, sy = _conjugated(memory, sample, *newest)
-
-    count = len(memory.ratios)
-    # Where nothing is learnt the newest pair is written again, which spares reading the oldest.
-    slot = jnp.where(learn, lax.rem(memory.newest + 1, jnp.int32(count)), memory.newest)
-    steps, changes = stacks.put(
-        (memory.steps, memory.changes), slot, tree.where(learn, tuple(pair), newest)
-    )
-    # R loses its oldest row and column, and gains a last one. So does its inverse.
-    new = (jnp.arange(count, dtype=jnp.int32) == slot) & learn
-    products = memory.filled(stacks.dots(steps, stacks.take(changes, slot)))
-    column = jnp.where(new, 1, -memory.filled(stacks.dots(memory.inverse, products)))
-    inverse = jnp.where(new[:, None], 0, memory.inverse)
-    return Memory(
-        diagonal=memory.diagonal,
-        steps=steps,
-        changes=changes,
-        ratios=jnp.where(new, sample.ratio, memory.ratios),
-        curvatures=jnp.where(forget, 0, jnp.where(new, sy, memory.curvatures)),
-        inverse=jnp.where(new[None, :], tree.divide(column, sy)[:, None], inverse),
-        newest=slot,
-    )
+def store(memory: Any, sample: Sample, learn: jax.Array, forget: jax.Array) -> Any:
+    """Add a convex pair, if `learn`. Drop all pairs, if `forget`."""
+    new = _conjugated(sample, *memory.newest_pair())
+    return memory.with_pair(new, learn & sample.is_convex, forget)
 
 
-def _conjugated(memory: Memory, sample: Sample, p: Tree, q: Tree) -> tuple[Tree, Tree, jax.Array]:
-    """(s − a·p, y − b·q) and its s·y, with a = s·q/p·q and b = p·y/p·q.
+def _conjugated(sample: Sample, p: Tree, q: Tree, pq: jax.Array, last_ratio: jax.Array) -> tuple:
+    """(s − a·p, y − b·q), its s·y and its ratio, with a = s·q/p·q and b = p·y/p·q.
 
     On a quadratic with D fixed, such pairs give the directions of conjugate gradients with no
     exact search.
     """
-    pq, last_ratio = stacks.take((memory.curvatures, memory.ratios), memory.newest)
     a, b = tree.divide(sample.sq, pq), tree.divide(sample.py, pq)
     sy, ratio = sample.sy - a * b * pq, sample.ratio / last_ratio
     asymmetry = (a * ratio - b) ** 2 / ratio * pq
     conjugate = (sy > _LEAST_CURVATURE * sample.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
     a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, sample.sy))
-    return tree.add_scaled(sample.s, -a, p), tree.add_scaled(sample.y, -b, q), sy
+    return tree.add_scaled(sample.s, -a, p), tree.add_scaled(sample.y, -b, q), sy, sample.ratio

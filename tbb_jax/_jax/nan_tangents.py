@@ -42,3 +42,14 @@ def _without_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree
 
 
 without_derivative.defjvp(_without_derivative_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def differentiable_if(trusted: jax.Array, values: Tree) -> Tree:
+    """The same values, whose derivatives are NaN unless they are trusted."""
+    return values
+
+
+differentiable_if.defjvp(
+    lambda primals, d: (differentiable_if(*primals), nan_tangent_unless(primals[0], d[1], []))
+)

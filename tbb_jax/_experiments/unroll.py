@@ -1,0 +1,92 @@
+"""A fixed number of steps with no search, in the open and differentiable."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from tbb_jax import _checks as checks
+from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.stepsize import StepControl, Taken, step_control
+from tbb_jax._inputs import vectors
+from tbb_jax._jax import staging, tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax.rules import Rule, Secant
+
+
+class Trace(NamedTuple):
+    """All that a rule saw and did in `unroll`.
+
+    Attributes:
+        x: The last point.
+        value: f(x_k), for k from 0 to `steps`.
+        grad_norm: ‖∇f(x_k)‖.
+        stepsize: The step taken from x_k. In the last entry, the step that would come next.
+        secant: A `Secant` of arrays. Entry k is the pair from which `stepsize[k + 1]` was chosen.
+        replaced: Whether that is the uphill step, since s·y ≤ 0 or the rule's was not positive.
+
+    >>> print(unroll(jnp.cosh, 1.0, rule="bb1", steps=3).replaced)
+    [False False False]
+    """
+
+    x: Any
+    value: jax.Array
+    grad_norm: jax.Array
+    stepsize: jax.Array
+    secant: Secant
+    replaced: jax.Array
+
+
+def unroll(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple[Any, ...] = (),
+    *,
+    rule: Rule | str,
+    steps: int,
+    initial_stepsize: ArrayLike | str = "inverse_norm",
+    uphill: str = "inverse_norm",
+    min_stepsize: ArrayLike = 1e-30,
+    max_stepsize: ArrayLike = 1e30,
+) -> Trace:
+    """Take so many steps x₊ = x − β·g, with no search and no test. The options are `minimize`'s.
+
+    It is a `scan`, so both modes differentiate it by the rule's parameters, `x0` and `args`. Over
+    many steps those derivatives grow without bound, since the steps are chaotic.
+
+    >>> def bowl(x):
+    ...     return x @ (jnp.array([1.0, 4.0]) * x) / 2
+    >>> trace = unroll(bowl, jnp.ones(2), rule="bb1", steps=2, initial_stepsize=0.25)
+    >>> print(trace.value.round(2), trace.secant.bb1.round(2))
+    [2.5  0.28 0.15] [0.26 1.  ]
+    """
+    checks.function("fun", fun, "fun(x, *args)")
+    checks.arguments(args)
+    rest = initial_stepsize, uphill, min_stepsize, max_stepsize
+    control, (x, carried) = step_control(staging.opened_within(rule), *rest), vectors.split(x0)
+    ours = control, x, range(checks.integer("steps", steps, least=0))
+    trace = staging.call_compiled(_unroll, ours, (staging.opened_within(fun), carried, args))
+    return trace._replace(x=vectors.merge(trace.x, carried))
+
+
+def _unroll(control: StepControl, x: Tree, steps: range, *theirs: Any) -> Trace:
+    def evaluate(x: Tree) -> tuple[jax.Array, Tree, jax.Array]:
+        value, grad = jax.value_and_grad(vectors.of_variables(*theirs))(x)
+        return value, tree.conj(grad), tree.norm(grad)
+
+    def step(carry: tuple, k: jax.Array) -> tuple[tuple, tuple]:
+        x, old, stepsize, rule_state = carry
+        value, grad, norm = evaluate(x := tree.add_scaled(x, -stepsize, old))
+        pair = Pair.between(tree.scale(-stepsize, old), tree.sub(grad, old))
+        taken = Taken(value, norm, stepsize, False, (grad, old))
+        stepsize, rule_state, replaced = control.next(pair, k, norm, stepsize, rule_state, taken)
+        return (x, grad, stepsize, rule_state), ((value, norm, stepsize), pair.secant(k), replaced)
+
+    value, grad, norm = evaluate(x := vectors.as_floating(x))
+    control = control.for_precision(x)
+    first = value, norm, control.first(grad, norm)
+    counts = jnp.arange(1, len(steps) + 1, dtype=jnp.int32)
+    (x, *_), (later, *seen) = jax.lax.scan(step, (x, grad, first[2], control.init(x)), counts)
+    return Trace._make([x, *map(jnp.append, first, later), *seen])
