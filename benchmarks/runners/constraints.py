@@ -245,8 +245,8 @@ def trust_constr(problem: Problem, side: int) -> Any:
 
 def large(short: bool) -> str:
     rows, problem = [], constrained.membrane(side := 4 if short else 50)
-    ours(problem)
-    calls = {"tbb_jax": lambda: ours(problem), "trust-constr": lambda: trust_constr(problem, side)}
+    (solve := jax.jit(lambda: ours(problem)))()
+    calls = {"tbb_jax": solve, "trust-constr": lambda: trust_constr(problem, side)}
     for name, call in calls.items():
         seconds, run = timing.timed(call)
         excess = max(float((problem.constraint(run.x) - problem.upper).max()), 0)

@@ -116,7 +116,7 @@ def proceed(
     taken = Taken(value, point.grad_norm, old.stepsize, ~trial.first, (grad, old.point.grad))
     length = geometry.length(point)
     proposed, rule_state, _ = control.next(pair, k, length, previous, old.rule_state, taken)
-    proposed = safeguards.lengthened(method, proposed, old.stepsize, trial, pair)
+    proposed = safeguards.along_a_slope(method, old, trial, pair, proposed)
 
     new = old._replace(
         point=point,

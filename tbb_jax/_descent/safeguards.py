@@ -12,6 +12,7 @@ from tbb_jax._jax import tree
 
 # A search gives up after crossing the whole default range of stepsizes.
 _LEAST_FRACTION = 1e-60
+_HUGE, _SPARE_TRIALS = 1e3, 20
 
 
 def checked_trial(
@@ -44,11 +45,19 @@ def with_backtrack(method: DescentSettings, old: State, trial: Trial, shorter: j
     )
 
 
-def lengthened(
-    method: DescentSettings, proposed: jax.Array, taken: jax.Array, trial: Trial, pair: Pair
+def along_a_slope(
+    method: DescentSettings, old: State, trial: Trial, pair: Pair, proposed: jax.Array
 ) -> jax.Array:
-    """Grow the step along a straight slope, and after one too short to change anything."""
-    control = method.control
+    """Double the step along a straight slope, and lengthen one too short to change anything.
+
+    A slope that is nearly straight suggests a huge step. Once the search has rejected more trials
+    than it has accepted, a step only a quarter longer than the last takes its place.
+    """
+    control, taken = method.control, old.stepsize
     if not (control.uphill == "raydan" or method.geometry.has_metric or control.sees_steps):
-        proposed = jnp.where(pair.yy == 0, control.clip(jnp.maximum(proposed, 2 * taken)), proposed)
+        is_wasteful = old.num_evaluations > 2 * old.num_steps + _SPARE_TRIALS
+        doubled = jnp.where(pair.yy == 0, jnp.maximum(proposed, 2 * taken), proposed)
+        proposed = control.clip(
+            jnp.where(is_wasteful & (proposed > _HUGE * taken), 1.25 * taken, doubled)
+        )
     return jnp.where(trial.unchanged, control.clip(jnp.maximum(proposed, 16 * taken)), proposed)

@@ -161,3 +161,10 @@ def test_one_number_too_many_names_the_likely_line(write, capsys, content, cause
     assert main(["solve", write(MATRICES["csr"], "A.npz"), "--rhs", write(content)]) != 0
     assert cause in capsys.readouterr().err
     assert len(read_vector(write(content), 3)) == 3
+
+
+def test_a_blank_line_is_passed_over_only_if_the_count_is_right(tmp_path):
+    (path := tmp_path / "b.csv").write_text("1\n2\n\n3\n")
+    assert read_vector(path, 3).tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match="line 3 has an empty cell"):
+        read_vector(path, 4)

@@ -176,3 +176,16 @@ def test_a_batched_callback_gets_its_batch_axis():
     centres = jnp.linspace(1, 2, 300)
     batch = jax.vmap(lambda c: minimize(fun, np.zeros(2), (c,), value_and_grad=True))(centres)
     assert_allclose(batch.x[:, 0], centres, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: jnp.interp(x, jnp.arange(4.0), jnp.arange(4.0) ** 2),
+        lambda x: x * jnp.searchsorted(jnp.arange(4.0), x),
+        lambda x: jax.lax.cond(x > 0, jnp.sin, jnp.square, x),
+    ],
+    ids=["interp", "searchsorted", "cond"],
+)
+def test_jaxs_own_operations_may_run_in_chunks(term):
+    assert tracing.hoist(jax.value_and_grad(term), 1.0).has_independent_lanes()

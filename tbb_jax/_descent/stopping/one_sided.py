@@ -1,4 +1,4 @@
-"""Is there a fall behind a bound on which the slope is exactly zero?
+"""Is there a fall behind a bound at which the slope vanishes?
 
 A standard deviation at zero has no slope, since f depends on its square, and may be a maximum.
 """
@@ -11,15 +11,21 @@ from tbb_jax._descent.stopping.tolerance import START_SHARE
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
+_NEAR = 0.1  # An entry is at its bound if it is within this share of the probe's step.
+
 
 def step(at: Position, start: Start) -> Tree:
-    """A short way into the box for each such entry, and zero for the others."""
+    """A short way into the box for each entry whose slope would hardly change f over it,"""
 
     def inward(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        return jnp.where(g == 0, (x <= lower).astype(x.dtype) - (x >= upper).astype(x.dtype), 0)
+        near = (_NEAR * length).astype(x.dtype)
+        sign = (x <= lower + near).astype(x.dtype) - (x >= upper - near).astype(x.dtype)
+        return jnp.where(abs(g) <= slight.astype(g.dtype), sign, 0)
 
+    length = START_SHARE * tree.unit_of(start.x_norm)
+    slight = jnp.asarray(at.accuracy, length.dtype) * abs(at.value).astype(length.dtype) / length
     signs = jax.tree.map(inward, at.point.x, at.point.grad, *at.geometry.plain_box)
-    return tree.scale(START_SHARE * tree.unit_of(start.x_norm), tree.widen(signs))
+    return tree.scale(length, tree.widen(signs))
 
 
 def slopes(s: Tree, grad: Tree) -> Tree:

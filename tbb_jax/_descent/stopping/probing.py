@@ -32,7 +32,7 @@ class Stage(enum.IntEnum):
     LONG_PERTURBATION = 1
     ENTRIES = 2
     VALLEY = ENTRIES + _ENTRY_PROBES
-    DONE = VALLEY + valley.MOST_VARIABLES
+    DONE = VALLEY + valley.MOST_VARIABLES + valley.SPARE_PROBES
 
 
 class ProbeState(NamedTuple):
@@ -152,7 +152,7 @@ class Probe(NamedTuple):
         least, sz = jnp.maximum(least, seen.tolerated), jnp.where(inside, abs(seen.sz), 0)
         gains, work = found.entries.gains, found.perturbations.work
         search, promising = found.valley.learn(seen, sz, gains, work, least)
-        promising &= ~found.is_last_of(Stage.VALLEY, tree.size(seen.g))
+        promising &= ~found.is_last_of(Stage.VALLEY, tree.size(seen.g) + valley.SPARE_PROBES)
         return found._replace(valley=search), sz, valley.is_deep(seen, sz, least), promising
 
     def stepsizes(self, found: ProbeState) -> Tree:

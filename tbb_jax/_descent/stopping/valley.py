@@ -14,6 +14,7 @@ from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
 MOST_VARIABLES = 12  # Only so few variables are worth a probe each.
+SPARE_PROBES = 2  # Rounding takes a probe off a very gentle floor, and the next ones correct that.
 # No valley is looked for whose floor is gentler than this share of its walls, or than ε.
 _GENTLEST = 1e-13
 

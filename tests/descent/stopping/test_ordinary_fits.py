@@ -133,3 +133,44 @@ def test_a_power_of_two_in_f_changes_no_step():
 
     counts = [jax.jit(fit)(2.0**power).num_evaluations for power in (0, -20, -10, 20)]
     assert_array_equal(counts, counts[0])
+
+
+@SLOW
+def test_a_slight_slope_within_rounding_of_a_bound_is_looked_behind(dtype):
+    def fit(Y, deviation):
+        def loss(p):
+            return random_intercept((p[0] ** 2, jnp.exp(2 * p[1])), Y - p[2])
+
+        lower = np.array([0, -np.inf, -np.inf])
+        return minimize(loss, jnp.array([deviation, 0, 0]), bounds=(lower, None), pairs="auto")
+
+    generators = map(np.random.default_rng, range(400))
+    Y = np.array([0.1 * (3 + g.normal(size=(30, 5)) + g.normal(size=(30, 1))) for g in generators])
+    between = Y.mean(axis=2).var(axis=1) - Y.var(axis=2, ddof=1).mean(axis=1) / 5
+    for starts in (np.ones(400), np.logspace(-30, 0, 400)):
+        result = jax.jit(jax.vmap(fit))(Y, starts)
+        assert result.success.mean() > 0.99
+        assert_allclose(result.x[result.success, 0], np.sqrt(between)[result.success], rtol=2e-2)
+
+
+@SLOW
+def test_a_polynomial_in_any_years_is_right_or_fails(float64):
+    years = np.arange(1700.0, 2101)[:, None] + np.arange(21)
+    u = (np.arange(21) - 10) / 6
+    A, y = years[..., None] ** [2, 1, 0], 2 + u - u**2 + 0.05 * (-1) ** years
+    result = jax.vmap(lambda *data: minimize(squares, np.zeros(3), data, pairs="auto"))(A, y)
+    least = np.polyfit(u, y.T, 2, full=True)[1]
+    assert np.all(~result.success | (result.value < 1.01 * least))
+    assert result.success.mean() > 0.9
+
+
+@SLOW
+@pytest.mark.parametrize("term", [lambda r: jnp.sqrt(4 + r * r), lambda r: jnp.logaddexp(r, -r)])
+def test_steps_grow_along_a_nearly_straight_slope(dtype, term):
+    def fit(centre):
+        return minimize(lambda m: term(m - (centre + jnp.arange(11.0))).sum(), 0.0)
+
+    result = jax.vmap(fit)(centres := np.r_[1e5, np.logspace(1, 5.5, 200)])
+    assert result.success.all()
+    assert_allclose(result.x, centres + 5, atol=0.5)
+    assert result.num_evaluations.max() < 500
