@@ -44,8 +44,12 @@ class Round(NamedTuple):
         return jnp.all(gaps <= self.accuracy * scales + 4 * tree.eps(c) * abs(c))
 
 
-def floor(at: Sample, term: Augmentation) -> jax.Array:
-    fall = _UNBOUNDED_THRESHOLD * (abs(at.value) + term.penalty.astype(at.value.dtype))
+def floor(now: tuple[Sample, Scales], first: tuple[Sample, Scales]) -> jax.Array:
+    """The scales grow as f falls, so those of the start set a limit too, though a far one."""
+    own, of_start = (
+        abs(at.value) + s.least_penalty.astype(at.value.dtype) for at, s in (now, first)
+    )
+    fall = _UNBOUNDED_THRESHOLD * jnp.minimum(own, _UNBOUNDED_THRESHOLD**0.6 * of_start)
     return -jnp.minimum(fall, jnp.finfo(fall.dtype).max ** 0.7)
 
 

@@ -36,8 +36,13 @@ class Constraints(NamedTuple):
     def pull(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         """c(x), and the map w -> Jᵀw."""
         c, transposed = jax.vjp(self.values, x)
-        # A slack constraint may have no gradient, as a norm has none at zero.
-        return c, lambda w: tree.zero_unless(jnp.any(w != 0), tree.conj(transposed(w)[0]))
+
+        def pull(w: jax.Array) -> Tree:
+            # A slack constraint may have no gradient, as a norm has none at zero.
+            force = tree.conj(transposed(w)[0])
+            return tree.where(jnp.any(w != 0), force, tree.finite_or_zero(force))
+
+        return c, pull
 
 
 class Problem(NamedTuple):

@@ -112,7 +112,7 @@ def solve(calls: Fused | Hosted, limits: Constraints, x0: Tree, guess: jax.Array
     state, origin = calls.method(rounds.start, limits, first, guess, nearer, grad, c)
 
     def one_round(state: State, run: Any) -> tuple:
-        this, final_term, active = calls.method(_plan, limits, state, run)
+        this, final_term, active = calls.method(_plan, limits, state, origin, run)
         seen = calls.problem(lagrangian.augmented, state.at.x, this.term)[:2]
         run = calls.advance(inner.begin, run, this, state.at, seen, state.remember, active)
         run = calls.descend(run, this)
@@ -142,8 +142,8 @@ def _first_gaps(_: DescentSettings, limits: Constraints, first: Any) -> tuple:
     return gaps, gaps / scales
 
 
-def _plan(method: DescentSettings, limits: Constraints, state: State, run: Any) -> tuple:
-    this = rounds.plan(method, limits, state, run)
+def _plan(method: DescentSettings, limits: Constraints, state: State, *rest: Any) -> tuple:
+    this = rounds.plan(method, limits, state, *rest)
     final_term = this.term._replace(penalty=jnp.where(state.only_tests, 0, state.penalty))
     return this, final_term, (state.status == RUNNING) & ~state.only_tests
 

@@ -45,12 +45,14 @@ def first_run(method: DescentSettings, at: Sample) -> Run:
     return run._replace(num_evaluations=run.num_evaluations + 1)
 
 
-def plan(method: DescentSettings, limits: Constraints, state: State, run: Run) -> Round:
+def plan(
+    method: DescentSettings, limits: Constraints, state: State, origin: Origin, run: Run
+) -> Round:
     eps, tol = tree.eps(state.at.x), jnp.asarray(method.budget.tol, state.penalty.dtype)
     loose = optimality.tolerances(method, state.at.x)[1]
     strict = jnp.maximum(tol**_ACCURACY, 100 * eps)
     accuracy = jnp.where(state.counters.idle >= IDLE_TO_DOUBT, loose, strict)
-    floor = inner.floor(state.at, state.term)
+    floor = inner.floor((state.at, state.scales), origin[:2])
     return Round(
         limits, state.term, state.scales, accuracy, floor, state.counters.blocked > 0, run.num_steps
     )

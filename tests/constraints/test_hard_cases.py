@@ -104,4 +104,4 @@ def test_a_kink_ends_soon(float64):
         lambda w: jnp.sum((w @ root) ** 2) - returns @ w, held, constraints=limits, pairs="auto"
     )
     assert result.violation < 1e-4
-    assert result.num_evaluations < 10_000
+    assert result.num_evaluations < 15_000

@@ -57,6 +57,7 @@ def test_statuses_keep_their_numbers():
     assert [Status[name] for name in names] == [0, 1, 2, 3, 4]
     assert Status.BADLY_SCALED == 5
     assert (Status.INFEASIBLE, Status.UNBOUNDED) == (6, 7)
+    assert (Status.STOPPED, Status.UNDETERMINED) == (8, 9)
 
 
 def test_records_open_whole():
@@ -191,3 +192,39 @@ def test_a_result_of_format_4_opens_whole(solve):
         chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
         chex.assert_trees_all_close((stored.x, stored.value), (fresh.x, fresh.value), rtol=1e-3)
         assert stored.message == fresh.message
+
+
+FIFTH = STORED.with_name("format_5")
+FIFTH_RUNS = {
+    "minimizer_lmsd": {"rule": rules.lmsd(3)},
+    "minimizer_pairs": MINIMIZERS["minimizer_pairs"],
+    "minimizer_all": {"pairs": "all"},
+    "minimizer_preconditioned": {"preconditioner": lambda g: g},
+    "tbb_adgd": tbb_jax.tbb(rules.adgd()),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FIFTH_RUNS)
+def test_a_checkpoint_of_format_5_opens_whole_and_continues(name):
+    opens_whole_and_continues(FIFTH, name, FIFTH_RUNS[name])
+
+
+def an_estimate():
+    def terms(p):
+        return jax.scipy.stats.norm.logpdf(jnp.array([1.0, 3, 4, 8]), p["mean"], p["width"])
+
+    return tbb_jax.maximum_likelihood(
+        terms, {"mean": 0.0, "width": 1.0}, bounds={"width": (0.1, 9)}
+    )
+
+
+@pytest.mark.slow
+def test_an_estimate_of_format_5_opens_whole():
+    fresh, content = an_estimate(), (FIFTH / "estimate.msgpack").read_bytes()
+    restored = tbb_jax.Estimate(**flax.serialization.from_bytes(vars(fresh), content))
+    assert flax.serialization.to_bytes(vars(restored)) == content
+    for stored in (restored, pickle.loads((FIFTH / "estimate.pickle").read_bytes())):
+        chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
+        chex.assert_trees_all_close(stored.standard_errors, fresh.standard_errors, rtol=1e-3)
+        assert "mean    4.0    1.3" in str(stored)

@@ -19,7 +19,8 @@ from tbb_jax._descent.stopping.sample import Sample
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
-_PROGRESS = 1.01  # A probe that lowers ΣG by less than this factor is the last.
+_PROGRESS = 1.01  # A probe that lowers ΣG by less than this factor is the last,
+_DROWNED = 1e3  # unless its work is so many times the tolerated fall.
 
 
 class Entries(NamedTuple):
@@ -49,6 +50,11 @@ class Entries(NamedTuple):
 def still_falls(seen: Sample) -> jax.Array:
     """Whether half the slope is left at the end of the step."""
     return (seen.gs < 0) & (seen.sz < -seen.gs / 2)
+
+
+def is_drowned(seen: Sample) -> jax.Array:
+    """Whether an entry went so much too far that the probe says nothing of the others."""
+    return (seen.work > _DROWNED * seen.tolerated) & (seen.work < jnp.inf)
 
 
 def _lowered(gains: Tree, seen: Sample) -> Tree:

@@ -22,7 +22,7 @@ def step(at: Position, start: Start) -> Tree:
         sign = (x <= lower + near).astype(x.dtype) - (x >= upper - near).astype(x.dtype)
         return jnp.where(abs(g) <= slight.astype(g.dtype), sign, 0)
 
-    length = START_SHARE * tree.unit_of(start.x_norm)
+    length = START_SHARE * tree.unit_of(jnp.maximum(start.x_norm, tree.max_abs(at.point.x)))
     slight = jnp.asarray(at.accuracy, length.dtype) * abs(at.value).astype(length.dtype) / length
     signs = jax.tree.map(inward, at.point.x, at.point.grad, *at.geometry.plain_box)
     return tree.scale(length, tree.widen(signs))

@@ -124,7 +124,7 @@ class Probe(NamedTuple):
         can_fall = singly & entries.still_falls(seen)
         is_past = ~old.is_at(Stage.BOUNDS, Stage.ENTRIES)
         single, total = old.entries.learn(seen, unchanged=can_fall | is_past)
-        is_spent = single.is_no_better_than(old.entries)
+        is_spent = single.is_no_better_than(old.entries) & ~entries.is_drowned(seen)
         is_spent |= old.is_last_of(Stage.ENTRIES, _ENTRY_PROBES)
         done = cleared = (is_long | singly) & (total <= 2) | singly & is_spent
         found = old._replace(perturbations=perturbations, entries=single)
