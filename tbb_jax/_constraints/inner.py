@@ -33,9 +33,7 @@ class Round(NamedTuple):
     scales: Scales
     accuracy: jax.Array  # The share of its scale by which a constraint may miss.
     floor: jax.Array  # The value below which it has diverged.
-    is_exact: (
-        jax.Array
-    )  # Whether it must go on to a minimum, even where the constraints are broken.
+    is_exact: jax.Array  # Whether it must reach a minimum, even where the constraints are broken.
     first_step: jax.Array
 
     def holds(self, c: jax.Array, scales: jax.Array) -> jax.Array:

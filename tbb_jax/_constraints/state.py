@@ -11,9 +11,7 @@ from tbb_jax._constraints.lagrangian import Augmentation, Sample
 from tbb_jax._constraints.scaling import Scales
 from tbb_jax._descent.state import State as Run
 
-IDLE_TO_DOUBT = (
-    2  # After so many rounds with no progress, rounding or the constraints are at fault.
-)
+IDLE_TO_DOUBT = 2  # After so many idle rounds, rounding or the constraints are at fault.
 
 
 class RoundEnd(NamedTuple):

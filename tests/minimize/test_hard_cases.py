@@ -227,13 +227,16 @@ def test_new_numbers_compile_nothing(compilations):
     def loss(x, scale):
         return scale * rosenbrock(x)
 
+    assert minimize(loss, np.full(2, 0.9), (1.0,), rule=rules.abb_min(), tol=1e-2).success
+    minimize(loss, np.zeros(2), (1.0,), rule=rules.abb_min(), tol=1e-2, max_steps=1)
+    compilations.clear()  # A success and a failure have compiled every piece.
     for k in range(50):
         rule, tol = rules.abb_min(threshold=0.5 + k / 100), 1e-3 / (k + 1)
         minimize(loss, np.full(2, k / 7), (k + 1.0,), rule=rule, tol=tol, max_steps=k)
-    assert len(compilations) == 1
+    assert len(compilations) == 0
     for k in range(50):
         solve_quadratic(np.eye(7) * (k + 1), np.full(7, k / 7), tol=1e-3 / (k + 1))
-    assert len(compilations) == 2
+    assert len(compilations) == 1
 
 
 @pytest.mark.parametrize(
