@@ -26,7 +26,7 @@ def estimate(method: FitSettings, at: Linear, observed: jax.Array | None) -> tup
     if box is not None or loss.name != "linear":  # The steps' R has other columns or weights.
         jacobian = jnp.where(fixed[:, None], 0, at.plain.jacobian)
         columns, norms = qr.unit_columns(loss.weighted(at.plain.r, jacobian, eps)[1])
-        r_factor, _ = qr.r_factor(columns, DEPENDENT * eps)
+        r_factor, _ = qr.r_factor(columns, DEPENDENT * eps, method.may_unroll)
     root, dependent = qr.inverse(r_factor), (jnp.diagonal(r_factor) == 0)[None]
 
     # The column of `root` for a dependent variable is a direction that the data cannot see.

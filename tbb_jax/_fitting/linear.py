@@ -59,7 +59,9 @@ class Linear(NamedTuple):
         return -(image * (2 * self.projection + image)).sum()
 
 
-def at(x: jax.Array, plain: Linearisation, loss: Loss, box: Box | None, eps: float) -> Linear:
+def at(
+    x: jax.Array, plain: Linearisation, loss: Loss, box: Box | None, eps: float, may_unroll: bool
+) -> Linear:
     """`eps` is the relative spacing of the coarsest variable or residual."""
     r, jacobian, weights = loss.weighted(*plain, LEAST_CURVATURE)
     both, lengths = qr.unit_columns(jnp.concatenate([jacobian, r[None]]))
@@ -70,7 +72,7 @@ def at(x: jax.Array, plain: Linearisation, loss: Loss, box: Box | None, eps: flo
     cosines = stretch * times(both[:-1], both[-1])
     free = norms > 0 if box is None else (norms > 0) & ~box.active(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
-    factor, left_out = qr.r_factor(both, DEPENDENT * float(jnp.finfo(x.dtype).eps))
+    factor, left_out = qr.r_factor(both, DEPENDENT * float(jnp.finfo(x.dtype).eps), may_unroll)
     return Linear(
         x=x,
         plain=plain,

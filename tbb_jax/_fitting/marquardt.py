@@ -37,6 +37,7 @@ class FitSettings(NamedTuple):
     box: Box | None
     budget: Budget
     eps: float  # Of the coarsest variable or residual.
+    may_unroll: bool  # Whether small factorisations are written out.
 
 
 class State(NamedTuple):
@@ -78,7 +79,7 @@ def iteration(method: FitSettings, model: Model, state: State, active: jax.Array
 def velocity(method: FitSettings, state: State) -> Velocity:
     at = state.point
     d = jnp.where(at.free, jnp.minimum(state.scales / tree.unit_of(at.norms), _MOST_SCALE), 1)
-    root = qr.damped_root(at.r_factor, jnp.sqrt(state.damping) * d)
+    root = qr.damped_root(at.r_factor, jnp.sqrt(state.damping) * d, method.may_unroll)
     u = -times(root, times(root.T, times(at.r_factor.T, at.projection)))
     return Velocity(_entered(state.box, at.x + at.units * u) - at.x, root, d)
 
@@ -108,7 +109,10 @@ def proceed(
     active: Any = True,
 ) -> State:
     """The state once r and J are known at the trial point."""
-    old, new = state.point, linear.at(x, seen, method.loss, state.box, method.eps)
+    old, new = (
+        state.point,
+        linear.at(x, seen, method.loss, state.box, method.eps, method.may_unroll),
+    )
     is_first, (gain, has_fallen) = state.num_steps < 0, _gain(old, new, step, method.eps)
     box, is_narrowed = degeneracy.narrowed(method.box, state.box, old, new)
     thrown, released = degeneracy.vanished(state.box, old, new)

@@ -10,6 +10,7 @@ from jax import lax
 from tbb_jax._jax import tree
 
 _FEW = 12  # For up to so many columns, Gram–Schmidt written out beats a call of LAPACK.
+# That pays in a batch. A single fit would only wait longer for it to compile.
 
 
 def unit_columns(columns: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -24,18 +25,20 @@ def times(rows: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.matmul(rows, vector, precision="highest")
 
 
-def r_factor(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, jax.Array]:
+def r_factor(
+    columns: jax.Array, least_pivot: float, may_unroll: bool
+) -> tuple[jax.Array, jax.Array]:
     """R, with a row of zeros for each column that lies within `least_pivot` of those before it.
 
     The second matrix holds the rows that were left out.
     """
-    rows = _rows(columns, least_pivot)
+    rows = _rows(columns, least_pivot, may_unroll)
     is_new = jnp.diagonal(rows)[:, None] > least_pivot
     return jnp.where(is_new, rows, 0), jnp.where(is_new, 0, rows)
 
 
-def _rows(columns: jax.Array, least_pivot: float) -> jax.Array:
-    if len(columns) <= _FEW:
+def _rows(columns: jax.Array, least_pivot: float, may_unroll: bool) -> jax.Array:
+    if may_unroll and len(columns) <= _FEW:
         return _gram_schmidt(columns, least_pivot)[1]
 
     def eliminate(columns: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -43,7 +46,7 @@ def _rows(columns: jax.Array, least_pivot: float) -> jax.Array:
         return rest, row
 
     # LAPACK shortens the columns, but would take the rounding of a dependent one for a direction.
-    short = jnp.linalg.qr(columns.T, mode="r").T
+    short = jnp.linalg.qr(columns.T, mode="r").T if len(columns) > _FEW else columns
     return jnp.triu(lax.scan(eliminate, short, jnp.arange(len(short)))[1])
 
 
@@ -53,10 +56,10 @@ def inverse(r: jax.Array) -> jax.Array:
     return jax.scipy.linalg.solve_triangular(jnp.where(r == 0, identity, r), identity)
 
 
-def damped_root(r: jax.Array, d: jax.Array) -> jax.Array:
+def damped_root(r: jax.Array, d: jax.Array, may_unroll: bool) -> jax.Array:
     """A matrix W with W·Wᵀ = (RᵀR + diag(d)²)⁻¹, for a positive d."""
     columns = jnp.concatenate([r.T, jnp.diag(d)], axis=1)
-    if len(columns) > _FEW:
+    if not may_unroll or len(columns) > _FEW:
         return inverse(jnp.linalg.qr(columns.T, mode="r"))
     return _gram_schmidt(columns, 0.0)[0][:, len(r) :].T / d[:, None]  # Q's lower half is d·W.
 

@@ -43,7 +43,7 @@ def fused(options: Options, *theirs: Any) -> Fit:
     x = tracing.vary_like(vectors.as_floating(options.x0), options, theirs)
     x, model = tracing.settled(lambda x: _model(x, options.has_aux, *theirs), x)
     shapes = jax.eval_shape(model.evaluate, x0 := tree.flat(x))[0]
-    method = _settings(options._replace(x0=x), _coarsest(shapes))
+    method = _settings(options._replace(x0=x), _coarsest(shapes), may_unroll=True)
     r = jax.eval_shape(model.residuals, x0)
 
     def loop() -> State:
@@ -87,7 +87,7 @@ def from_host(options: Options, theirs: tuple, callback: Callable | None) -> Fit
     x0, model = options.x0, Pieces(_model, (options.x0, options.has_aux), theirs)
     x = Pieces(_first_point, (x0, options.box), ())(_itself)
     seen, output = model(Model.linearised, x)
-    method = Pieces(_settings, (options, _coarsest(output[0])), ())
+    method = Pieces(_settings, (options, _coarsest(output[0]), False), ())
 
     def describe(state: Any) -> tuple:
         x = vectors.merge(method(_shaped, state.read("point", "x"), x0), theirs[1])
@@ -124,10 +124,10 @@ def _coarsest(arrays: Tree) -> str:
     return max(dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps)).name
 
 
-def _settings(options: Options, coarsest: str) -> FitSettings:
+def _settings(options: Options, coarsest: str, may_unroll: bool) -> FitSettings:
     x = vectors.as_floating(options.x0)
     eps = max(tree.eps(x), float(jnp.finfo(coarsest).eps))
-    return FitSettings(options.loss, _flat_box(options.box, x), options.budget, eps)
+    return FitSettings(options.loss, _flat_box(options.box, x), options.budget, eps, may_unroll)
 
 
 def _flat_box(box: Box | None, x: Tree) -> Box | None:

@@ -153,7 +153,9 @@ def settled(trace: Callable[[Any], T], x: Any, *data: Any) -> tuple[Any, T]:
     try:
         traced = trace(x)
         parts = jax.tree.leaves(traced, is_leaf=lambda node: isinstance(node, Hoisted))
-        axes = varying_axes(parts).union(*(p.varying_axes for p in parts if isinstance(p, Hoisted)))
+        axes = frozenset().union(
+            *(p.varying_axes if isinstance(p, Hoisted) else varying_axes(p) for p in parts)
+        )
     except TypeError:
         if (axes := varying_axes(data)) <= varying_axes(x):
             raise

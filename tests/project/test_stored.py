@@ -227,4 +227,4 @@ def test_an_estimate_of_format_5_opens_whole():
     for stored in (restored, pickle.loads((FIFTH / "estimate.pickle").read_bytes())):
         chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
         chex.assert_trees_all_close(stored.standard_errors, fresh.standard_errors, rtol=1e-3)
-        assert "mean    4.0    1.3" in str(stored)
+        assert "mean     4.0    1.3" in str(stored)
