@@ -19,6 +19,7 @@ from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.model import Linearisation, Model
 from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
+from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._result import RUNNING, History, Result
 from tbb_jax._running import history
 from tbb_jax._running.budget import Budget
@@ -71,8 +72,16 @@ def start(method: FitSettings, x0: jax.Array, r: Any) -> State:
 
 
 def iteration(method: FitSettings, model: Model, state: State, active: jax.Array) -> State:
-    step = velocity(method, state)
-    x, is_mild = trial_point(method, state, step, model.second_derivative(state.point.x, step.v))
+    def propose() -> tuple:
+        step = velocity(method, state)
+        return step, *trial_point(method, state, step, model.second_derivative(at.x, step.v))
+
+    def stay() -> tuple:
+        x = _entered(state.box, at.x)
+        return Velocity(x - at.x, at.r_factor, at.norms), x, state.num_steps < 0
+
+    at = state.point
+    step, x, is_mild = if_any_lane(state.num_steps >= 0, propose, stay)
     return proceed(method, state, step, x, is_mild, model.linearised(x)[0], active)
 
 
@@ -123,7 +132,9 @@ def proceed(
     factor = jnp.where(is_good, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
     is_spared = is_first | is_narrowed | is_good & ~accepted
     # This D makes the step of a variable that was thrown ten times shorter.
-    shorter = jnp.hypot(step.d, 3 * jax.lax.rsqrt(state.damping * (step.root**2).sum(1)))
+    shorter = jnp.hypot(
+        step.d, 3 * jax.lax.rsqrt(tree.unit_of(state.damping * (step.root**2).sum(1)))
+    )
     scales = jnp.where(thrown & is_good & ~is_narrowed, shorter * old.norms, state.scales)
     halved = jnp.maximum(scales / 2, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))
     progress = accepted & (is_first | has_fallen | (new.offset < _RECORD * state.least_offset))

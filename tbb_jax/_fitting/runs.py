@@ -13,6 +13,7 @@ from tbb_jax._derivatives import implicit
 from tbb_jax._derivatives.optimality import Problem
 from tbb_jax._descent.directions.euclidean import Euclidean
 from tbb_jax._fitting import covariance, marquardt, residuals
+from tbb_jax._fitting.linear import Linear
 from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.marquardt import FitSettings, State
 from tbb_jax._fitting.model import Model
@@ -46,13 +47,13 @@ def fused(options: Options, *theirs: Any) -> Fit:
     method = _settings(options._replace(x0=x), _coarsest(shapes), may_unroll=True)
     r = jax.eval_shape(model.residuals, x0)
 
-    def loop() -> State:
+    def loop() -> tuple[Result, Linear]:
         iteration = functools.partial(marquardt.iteration, method, model)
         state = tracing.vary_like(marquardt.start(method, x0, r), x0)
-        return driver.iterate(iteration, state, method.budget.progress)
+        state = driver.iterate(iteration, state, method.budget.progress)
+        return marquardt.finish(state), state.point
 
-    state = running.run(loop, method.budget, _JACOBIANS * x0.nbytes * len(r))
-    result, at = marquardt.finish(state), state.point
+    result, at = running.run(loop, method.budget, _JACOBIANS * x0.nbytes * len(r))
     fixed, fixed_model = tree.stop_gradient((method, model))
     rows = None
     if not options.absolute_sigma:

@@ -7,6 +7,7 @@ from tbb_jax._fitting import qr
 from tbb_jax._fitting.linear import Linear
 from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
+from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._result import RUNNING, Status, first_status
 from tbb_jax._running.budget import Budget
 
@@ -50,8 +51,10 @@ def confirmed(point: Linear, status: jax.Array, is_lost: jax.Array) -> jax.Array
     """No success where the offset means nothing, as where the precision cannot resolve J."""
     eps, inverse = float(jnp.finfo(point.x.dtype).eps), qr.inverse(point.r_factor)
     rounding = point.roundings.sum()
-    (r, jacobian), is_rounding = point.plain, (rounding >= 1) & _keeps_its_digits(point, eps)
-    is_a_root = jnp.all(abs(r) <= eps**0.5 * times(abs(jacobian).T, abs(point.x))) & is_rounding
+    is_rounding = (rounding >= 1) & _keeps_its_digits(point, eps)
+    is_a_root = if_any_lane(
+        is_rounding, lambda: is_rounding & _is_a_root(point, eps), lambda: is_rounding
+    )
     # A great weight lets rounding explain much of r, and yet the full step may be a long one.
     u = abs(times(inverse, point.projection))
     is_short = jnp.all((u * point.units <= eps ** (1 / 3) * abs(point.x)) | (u <= rounding))
@@ -61,20 +64,28 @@ def confirmed(point: Linear, status: jax.Array, is_lost: jax.Array) -> jax.Array
     return jnp.where((status == Status.CONVERGED.value) & is_doubted, Status.STALLED.value, status)
 
 
+def _is_a_root(point: Linear, eps: float) -> jax.Array:
+    """Whether each residual is nothing beside its own terms."""
+    r, jacobian = point.plain
+    return jnp.all(abs(r) <= eps**0.5 * times(abs(jacobian).T, abs(point.x)))
+
+
 def _is_resolved(point: Linear, inverse: jax.Array, eps: float) -> jax.Array:
     """A column that looks dependent may only be unresolved, as a timestamp is beside a constant.
 
-    It is believed if the others are far from that, and what is left of it explains nothing of r.
+    It is believed if the others are far from that, what is left of it explains nothing of r, and
+    the dependence holds in each row, and not only in one of great weight.
     """
-    dependent = jnp.diagonal(point.r_factor) == 0
-    condition = abs(jnp.where(dependent[None], 0, inverse)).max()
-    freedom = (jnp.any(point.plain.jacobian != 0, axis=0).sum() - point.free.sum()).astype(
-        point.x.dtype
-    )
-    is_chance = (point.ignored**2).max() * (_CHANCE + jnp.maximum(freedom, 0)) <= _CHANCE
-    # A true dependence holds in each row, and not only in one of great weight.
-    null = jnp.where((dependent & point.free)[None] & (abs(inverse) > eps ** (1 / 3)), inverse, 0)
-    rows = point.plain.jacobian.T / tree.unit_of(point.norms)[None]
-    cancels = jnp.all(abs(times(rows, null)) <= times(abs(rows), abs(null)) / 2)
-    is_believed = is_chance & cancels & (condition <= eps ** (-1 / 3))
-    return jnp.where(jnp.any(dependent & point.free), is_believed, condition <= _RESOLVED / eps)
+    no_pivot = jnp.diagonal(point.r_factor) == 0
+    condition, dependent = abs(jnp.where(no_pivot[None], 0, inverse)).max(), no_pivot & point.free
+
+    def is_believed() -> jax.Array:
+        rows = point.plain.jacobian.T / tree.unit_of(point.norms)[None]
+        freedom = (jnp.any(rows != 0, axis=1).sum() - point.free.sum()).astype(rows.dtype)
+        is_chance = (point.ignored**2).max() * (_CHANCE + jnp.maximum(freedom, 0)) <= _CHANCE
+        null = jnp.where(dependent[None] & (abs(inverse) > eps ** (1 / 3)), inverse, 0)
+        cancels = jnp.all(abs(times(rows, null)) <= times(abs(rows), abs(null)) / 2)
+        return is_chance & cancels & (condition <= eps ** (-1 / 3))
+
+    believed = if_any_lane(dependent.any(), is_believed, dependent.any)
+    return jnp.where(dependent.any(), believed, condition <= _RESOLVED / eps)

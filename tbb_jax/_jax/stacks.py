@@ -48,11 +48,11 @@ def dots(stack: Tree, vector: Tree) -> jax.Array:
     return functools.reduce(lax.add, jax.tree.leaves(jax.tree.map(product, stack, vector)))
 
 
-def combine(stack: Tree, weights: jax.Array) -> Tree:
+def combine(stack: Tree, weights: jax.Array, most_written_out: int = _FEW) -> Tree:
     """The sum of the members, each times its weight."""
 
     def weighted(leaf: jax.Array) -> jax.Array:
-        if len(leaf) > _FEW:
+        if len(leaf) > most_written_out:
             return jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision=_EXACT)
         terms = map(lax.mul, jnp.unstack(weights.astype(leaf.dtype)), jnp.unstack(leaf))
         return functools.reduce(lax.add, terms)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._jax import tree
+from tbb_jax._jax import stacks, tree
 from tbb_jax._jax.tree import Tree
 
 MOST_VARIABLES = 32
+_WRITTEN_OUT = 12  # Up to so many variables, a product is quicker as a sum of rows.
 _FADING = 0.875  # What a new pair leaves of the older ones in `squares`.
 
 
@@ -48,7 +49,7 @@ class TwoMatrices(NamedTuple):
     def times(self, g: Tree, initial: Callable[[Tree], Tree]) -> Tree:
         flat = tree.flat(g)
         middle = tree.flat(initial(tree.shaped(_combined(self.a, flat), g)))
-        return tree.shaped((self.a * middle[None] + self.b * flat[None]).sum(1), g)
+        return tree.shaped(_combined(self.a.T, middle) + _combined(self.b, flat), g)
 
 
 def empty(x: Tree, learn_diagonal: bool) -> TwoMatrices:
@@ -59,5 +60,4 @@ def empty(x: Tree, learn_diagonal: bool) -> TwoMatrices:
 
 
 def _combined(rows: jax.Array, weights: jax.Array) -> jax.Array:
-    """Written as a sum, so small a product fuses with what uses it."""
-    return (rows * weights[:, None]).sum(0)
+    return stacks.combine(rows, weights, most_written_out=_WRITTEN_OUT)
