@@ -14,7 +14,7 @@ import numpy as np
 from tbb_jax import _checks as checks
 from tbb_jax._jax import tracing
 
-_MOST_LANES, _MOST_BYTES = 512, 2**26  # Of one chunk.
+_MOST_LANES, _MOST_BYTES = 1024, 2**26  # Of one chunk.
 _ALIGNMENT = 64  # JAX takes over NumPy's memory without a copy if it is aligned to so many bytes.
 
 
@@ -91,7 +91,9 @@ class _Batch:
                     self._shared[place, device] = jax.device_put(leaf, device)
                 return self._shared[place, device]
             before = (slice(None),) * (axis % np.ndim(leaf))
-            lanes = np.minimum(np.arange(start, start + size), self.lanes - 1)
+            lanes: Any = slice(start, start + size)
+            if start + size > self.lanes:
+                lanes = np.minimum(np.arange(start, start + size), self.lanes - 1)
             return _like(leaf, jax.device_put(_on_host(leaf)[*before, lanes], device))
 
         both = enumerate(zip(self.leaves, self._axes, strict=True))
