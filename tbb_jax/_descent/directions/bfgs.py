@@ -1,7 +1,7 @@
 """A direction corrected by secant pairs and a learnt diagonal. This goes beyond the paper.
 
-H is the limited-memory BFGS matrix of the pairs over H₀ = β·D, in the compact form of Byrd, Nocedal
-and Schnabel (1994). A step costs five passes over half of the pairs, and O(m²) besides.
+H is the BFGS matrix of the pairs over H₀ = β·D. `ring.py` keeps the last few, in the compact form
+of Byrd, Nocedal and Schnabel (1994), and `two_matrices.py` keeps all.
 """
 
 from collections.abc import Callable
