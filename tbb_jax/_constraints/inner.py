@@ -47,7 +47,7 @@ def floor(now: tuple[Sample, Scales], first: tuple[Sample, Scales]) -> jax.Array
     own, of_start = (
         abs(at.value) + s.least_penalty.astype(at.value.dtype) for at, s in (now, first)
     )
-    fall = _UNBOUNDED_THRESHOLD * jnp.minimum(own, _UNBOUNDED_THRESHOLD**0.6 * of_start)
+    fall = _UNBOUNDED_THRESHOLD * jnp.minimum(own, of_start / tree.eps(now[0].x) ** (1 / 3))
     return -jnp.minimum(fall, jnp.finfo(fall.dtype).max ** 0.7)
 
 
