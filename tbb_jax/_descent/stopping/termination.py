@@ -89,11 +89,11 @@ def after_probes(
 def _is_near_a_singularity(
     at: Position, state: TerminationState, found: ProbeState
 ) -> jax.Array | bool:
-    """Whether a perturbation undoes all that a long run gained, as where a variance collapses."""
+    """Whether a perturbation undoes what a long run gained, as where a variance collapses.
+
+    The more the gradient has grown since the start, the smaller a share of that gain is enough.
+    """
     gained = (state.start.value - at.value + abs(at.value)).astype(found.unit.dtype)
     is_cold = state.path is not None and state.path > signs.WARM_PATH * state.start.x_norm
-    return (
-        is_cold
-        & (at.norm > state.start.grad_norm)
-        & (found.perturbations.work * found.unit > gained)
-    )
+    growth = at.norm / tree.unit_of(state.start.grad_norm)
+    return is_cold & (growth > 1) & (growth * found.perturbations.work * found.unit > gained)
