@@ -37,7 +37,8 @@ def assert_same(a, b):
 )
 def test_single_steps_equal_those_of_minimize(float64, compilations, options):
     options = {"history": True, "max_steps": 2000, **options}
-    whole, solver = minimize(shifted, START, (0.1,), **options), Minimizer(shifted, **options)
+    whole = jax.jit(lambda x0, shift: minimize(shifted, x0, (shift,), **options))(START, 0.1)
+    solver = Minimizer(shifted, **options)
     state = solver.init(START, (0.1,))
     state = solver.step(state, (0.1,))
     states = [state]
