@@ -51,7 +51,7 @@ class Uncertain:
 
         def one(x: Any, carried: Any, covariance: jax.Array) -> tuple[Any, Any]:
             def of_vector(vector: jax.Array) -> Any:
-                moved = tree.cast_like(tree.shaped(vector, x), x)
+                moved = tree.unflat(vector, x)
                 return vectors.as_floating(function(vectors.merge(moved, carried)))
 
             traced = tracing.hoist(of_vector, vector := tree.flat(x))

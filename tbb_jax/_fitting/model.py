@@ -39,11 +39,11 @@ class Model:
         elif self.evaluate.has_loop():  # Linearising would run it twice.
             along = functools.partial(jax.jvp, self._with_output, (x,), has_aux=True)
             r, jacobian, output = jax.vmap(lambda v: along((v,)), out_axes=(None, 0, None))(
-                _basis(x)
+                tracing.unit_vectors(x)
             )
         else:
             r, push, output = jax.linearize(self._with_output, x, has_aux=True)
-            jacobian = jax.vmap(fusion.stored(jax.tree.map(_finite, push)))(_basis(x))
+            jacobian = jax.vmap(fusion.stored(jax.tree.map(_finite, push)))(tracing.unit_vectors(x))
         return Linearisation(r, jacobian), output
 
     def second_derivative(self, x: jax.Array, v: jax.Array) -> jax.Array | None:
@@ -74,14 +74,12 @@ def _by_reverse_mode(pull: Callable, x: jax.Array, r: jax.Array) -> jax.Array:
     """A pass for each variable if JAX can transpose the rule, and otherwise for each residual."""
     with contextlib.suppress(Exception):  # What a user's rule raises there cannot be foreseen.
         transposed = jax.linear_transpose(pull, r)
-        return tracing.hoist(jax.vmap(lambda v: transposed(v)[0]), _basis(x))(_basis(x))
+        return tracing.hoist(jax.vmap(lambda v: transposed(v)[0]), tracing.unit_vectors(x))(
+            tracing.unit_vectors(x)
+        )
 
     def row(i: jax.Array) -> jax.Array:
         return pull(tracing.vary_like((places == i).astype(r.dtype), r))
 
     places = jnp.arange(len(r))
     return lax.map(row, places, batch_size=min(_REVERSE_ENTRIES // len(r) + 1, len(r))).T
-
-
-def _basis(like: jax.Array) -> jax.Array:
-    return tracing.vary_like(jnp.eye(len(like), dtype=like.dtype), like)

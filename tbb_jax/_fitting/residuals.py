@@ -23,7 +23,7 @@ def trace(function: Callable[[Tree], Any], x: Tree, has_aux: bool) -> tracing.Ho
         )
 
     def both(vector: jax.Array) -> tuple[Tree, Any]:
-        output = function(tree.cast_like(tree.shaped(vector, x), x))
+        output = function(tree.unflat(vector, x))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("with has_aux=True, residuals must return a pair (residuals, aux)")
         residuals, aux = output if has_aux else (output, None)

@@ -71,7 +71,7 @@ def fused(options: Options, *theirs: Any) -> Fit:
     if options.has_aux or model.is_reverse_only or tree.scalar_dtype(shapes) != x0.dtype:
         return _as_fit(result, matrix, errors, x, model.evaluate(result.x))
     zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    known = tree.cast_like(tree.shaped(_known(model, result.x, at.plain.r), zeros), zeros)
+    known = tree.unflat(_known(model, result.x, at.plain.r), zeros)
     return _as_fit(result, matrix, errors, x, (known, None))
 
 
@@ -128,15 +128,11 @@ def _coarsest(arrays: Tree) -> str:
 def _settings(options: Options, coarsest: str, may_unroll: bool) -> FitSettings:
     x = vectors.as_floating(options.x0)
     eps = max(tree.eps(x), float(jnp.finfo(coarsest).eps))
-    return FitSettings(options.loss, _flat_box(options.box, x), options.budget, eps, may_unroll)
-
-
-def _flat_box(box: Box | None, x: Tree) -> Box | None:
-    return None if box is None else Box(*map(tree.flat, bounds.fitted(box, x)))
+    return FitSettings(options.loss, bounds.flat(options.box, x), options.budget, eps, may_unroll)
 
 
 def _first_point(x0: Tree, given: Box | None) -> jax.Array:
-    box = _flat_box(given, x := vectors.as_floating(x0))
+    box = bounds.flat(given, x := vectors.as_floating(x0))
     return tree.flat(x) if box is None else box.project(tree.flat(x))
 
 
@@ -145,7 +141,7 @@ def _itself(x: jax.Array) -> jax.Array:
 
 
 def _shaped(_: Any, vector: jax.Array, x0: Tree) -> Tree:
-    return tree.cast_like(tree.shaped(vector, x := vectors.as_floating(x0)), x)
+    return tree.unflat(vector, vectors.as_floating(x0))
 
 
 def _nonzero_rows(method: FitSettings, state: State) -> tuple[jax.Array, jax.Array]:

@@ -154,3 +154,8 @@ def fitted(box: Box, x: Tree) -> Box:
     lower, upper = map(like_x, tracing.vary_like(box, x))
     # Traced bounds could not be checked. An empty box becomes NaN, so that the run fails.
     return Box(jax.tree.map(lambda lo, hi: tree.nan_unless(lo <= hi, lo), lower, upper), upper)
+
+
+def flat(box: Box | None, x: Tree) -> Box | None:
+    """The box for `tree.flat(x)`."""
+    return None if box is None else Box(*map(tree.flat, fitted(box, x)))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
@@ -164,3 +165,8 @@ def settled(trace: Callable[[Any], T], x: Any, *data: Any) -> tuple[Any, T]:
 
 def _arrays(trees: Any) -> list[jax.Array]:
     return [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+
+
+def unit_vectors(like: jax.Array) -> jax.Array:
+    """The identity's rows, as tangents for this vector."""
+    return vary_like(jnp.eye(len(like), dtype=like.dtype), like)

@@ -217,3 +217,8 @@ def irregular(seed: Any, like: Tree) -> Tree:
         return jnp.zeros_like(leaf) + (bits.astype(np.float32) / 2.0**31 - 1).astype(leaf.dtype)
 
     return jax.tree.unflatten(structure, [filled(*both) for both in enumerate(leaves)])
+
+
+def unflat(vector: jax.Array, like: Tree) -> Tree:
+    """The inverse of `flat`, in the dtypes of these leaves."""
+    return cast_like(shaped(vector, like), like)

@@ -81,7 +81,7 @@ def _terms(x: Tree, *theirs: Any) -> tracing.Hoisted:
     """The flat x -> the terms of minus the log-likelihood."""
 
     def terms(vector: jax.Array) -> jax.Array:
-        output = vectors.of_variables(*theirs)(tree.cast_like(tree.shaped(vector, x), x))
+        output = vectors.of_variables(*theirs)(tree.unflat(vector, x))
         if not staging.is_numeric(output) or jnp.iscomplexobj(output):
             raise TypeError(f"log_likelihood must return a real number or array, got {output!r}")
         return -jnp.ravel(output).astype(vector.dtype)
@@ -115,16 +115,14 @@ def _check(x: Tree, sandwich: bool, *theirs: Any) -> None:
 
 def _estimate(result: Result, box: Box | None, sandwich: bool, *theirs: Any) -> Estimate:
     terms, x = _terms(result.x, *theirs), tree.flat(result.x)
-    box = (
-        Box(-jnp.inf, jnp.inf) if box is None else Box(*map(tree.flat, boxes.fitted(box, result.x)))
-    )
+    box = boxes.flat(box, result.x) or Box(-jnp.inf, jnp.inf)
     given = tree.stop_gradient((terms, x, box, result.status, sandwich))
     status, step, change, covariance = information.examine(*given)
     errors = jnp.sqrt(jnp.diagonal(covariance))
     covariance, errors = without_derivative((covariance, errors), tree.inexact_leaves((terms, box)))
 
     def shaped(vector: jax.Array) -> Tree:
-        return tree.cast_like(tree.shaped(vector, result.x), result.x)
+        return tree.unflat(vector, result.x)
 
     grad = tree.flat(result.grad)
     moved = x + step, result.value + ((grad + change / 2) * step).sum().astype(result.value.dtype)

@@ -19,9 +19,9 @@ _AT_ONCE = 16  # So many products are taken together, which bounds the memory.
 def hessian(terms: tracing.Hoisted, x: jax.Array) -> jax.Array:
     gradient = _gradient(terms)
     if terms.has_custom_vjp():
-        rows = _for_each(lambda v: jax.vjp(gradient, x)[1](v)[0], _basis(x))
+        rows = _for_each(lambda v: jax.vjp(gradient, x)[1](v)[0], tracing.unit_vectors(x))
     else:
-        rows = _for_each(lambda v: jax.jvp(gradient, (x,), (v,))[1], _basis(x))
+        rows = _for_each(lambda v: jax.jvp(gradient, (x,), (v,))[1], tracing.unit_vectors(x))
     return (rows + rows.T) / 2
 
 
@@ -102,10 +102,6 @@ def _for_each(function: Callable, rows: jax.Array) -> jax.Array:
     if len(rows) <= 2 * _AT_ONCE:
         return jax.vmap(function)(rows)
     return lax.map(function, rows, batch_size=_AT_ONCE)
-
-
-def _basis(x: jax.Array) -> jax.Array:
-    return tracing.vary_like(jnp.eye(len(x), dtype=x.dtype), x)
 
 
 def _within(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
