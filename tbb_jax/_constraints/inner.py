@@ -56,12 +56,13 @@ def begin(
     last: State,
     this: Round,
     at: Sample,
-    seen: tuple[jax.Array, Tree],
+    force: Tree,
     remember: jax.Array,
     active: jax.Array,
 ) -> State:
-    """`seen` is the augmented value and gradient. It may `remember` the curvature so far."""
-    geometry, control, (value, grad) = method.geometry, method.control, seen
+    """`force` is that of the next multipliers. The round may `remember` the curvature so far."""
+    geometry, control = method.geometry, method.control
+    value, grad = this.term.added(this.limits, at, force)
     fresh = geometry.point(at.x, grad)
     first = control.first(*geometry.direction(fresh))
     if isinstance(control.initial_stepsize, str):

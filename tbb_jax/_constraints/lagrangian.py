@@ -72,11 +72,11 @@ class Augmentation(NamedTuple):
 
         return jnp.maximum(towards(limits.lower), 0) + jnp.minimum(towards(limits.upper), 0)
 
-    def added(self, limits: Constraints, at: "Sample", pull: Callable) -> tuple[jax.Array, Tree]:
-        """The value and the gradient of f with this term. `pull` is w -> Jᵀw."""
+    def added(self, limits: Constraints, at: "Sample", force: Tree) -> tuple[jax.Array, Tree]:
+        """The value and the gradient of f with this term. `force` is that of the next λ."""
         v = self.gaps(limits, at.c)
         (term,) = tree.dots((v, self.penalty * v / 2 - self.multipliers * self.scales))
-        total = tree.sub(at.grad, pull(self.next_multipliers(limits, at.c)))
+        total = tree.sub(at.grad, force)
         return at.value + term.astype(at.value.dtype), fusion.stored(tree.cast_like(total, at.grad))
 
 
@@ -90,7 +90,13 @@ class Sample(NamedTuple):
 def augmented(problem: Problem, x: Tree, term: Augmentation) -> tuple:
     """The value and the gradient that a round minimises, and f and c beside them."""
     (value, grad), (c, pull) = problem.evaluate(x), problem.constraints.pull(x)
-    return *term.added(problem.constraints, Sample(x, value, grad, c), pull), value, c
+    force = pull(term.next_multipliers(problem.constraints, c))
+    return *term.added(problem.constraints, Sample(x, value, grad, c), force), value, c
+
+
+def force_of(problem: Problem, x: Tree, multipliers: jax.Array) -> Tree:
+    """Jᵀλ, for a point at which f is known."""
+    return problem.constraints.pull(x)[1](multipliers)
 
 
 def gradients(problem: Problem, x: Tree, multipliers: jax.Array) -> tuple:

@@ -106,15 +106,15 @@ def solve(calls: Fused | Hosted, limits: Constraints, x0: Tree, guess: jax.Array
     """The last state of the rounds, and that of the descent within them."""
     first = calls.problem(estimates.measure, x0, *calls.method(_no_term, x0, guess))
     gaps, weights = calls.method(_first_gaps, limits, first)
-    _, normal, _ = calls.problem(lagrangian.gradients, x0, weights)
+    normal = calls.problem(lagrangian.force_of, x0, weights)
     nearer = calls.method(scaling.towards_limits, x0, gaps, normal)
     grad, _, c = calls.problem(lagrangian.gradients, nearer, weights)
     state, origin = calls.method(rounds.start, limits, first, guess, nearer, grad, c)
 
     def one_round(state: State, run: Any) -> tuple:
-        this, final_term, active = calls.method(_plan, limits, state, origin, run)
-        seen = calls.problem(lagrangian.augmented, state.at.x, this.term)[:2]
-        run = calls.advance(inner.begin, run, this, state.at, seen, state.remember, active)
+        this, multipliers, final_term, active = calls.method(_plan, limits, state, origin, run)
+        force = calls.problem(lagrangian.force_of, state.at.x, multipliers)
+        run = calls.advance(inner.begin, run, this, state.at, force, state.remember, active)
         run = calls.descend(run, this)
         x = calls.method(inner.last_point, run)
         new = calls.problem(estimates.measure, x, state.scales.sizes, final_term)
@@ -145,7 +145,8 @@ def _first_gaps(_: DescentSettings, limits: Constraints, first: Any) -> tuple:
 def _plan(method: DescentSettings, limits: Constraints, state: State, *rest: Any) -> tuple:
     this = rounds.plan(method, limits, state, *rest)
     final_term = this.term._replace(penalty=jnp.where(state.only_tests, 0, state.penalty))
-    return this, final_term, (state.status == RUNNING) & ~state.only_tests
+    multipliers = this.term.next_multipliers(limits, state.at.c)
+    return this, multipliers, final_term, (state.status == RUNNING) & ~state.only_tests
 
 
 def _probes(method: DescentSettings, this: Round, state: State, run: Any, new: Any) -> tuple:

@@ -210,3 +210,19 @@ def test_forces_of_thousands_from_a_start_at_zero():
         metric = np.array(jax.hessian(problem.fun)(problem.x0, mass, distance), float)
         least = distance**2 / 2 * np.linalg.inv(rows @ np.linalg.solve(metric, rows.T))[1, 1]
         assert_allclose(runs.value[lane], least, rtol=1e-4)
+
+
+@SLOW
+@pytest.mark.parametrize("run", [lambda solve: solve, jax.jit], ids=["host", "fused"])
+def test_every_evaluation_is_counted(run):
+    calls = []
+
+    def cost(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return jnp.sum((x - 2) ** 2) + x[0] * x[1]
+
+    ball = Constraint(lambda x: x @ x, upper=1.0)
+    result = run(lambda: minimize(cost, jnp.ones(3), pairs="auto", constraints=ball))()
+    jax.effects_barrier()
+    assert result.success
+    assert result.num_evaluations == len(calls)
