@@ -95,7 +95,7 @@ def _errors(jacobian: jax.Array, covariance: jax.Array) -> jax.Array:
     """Infinite only for what depends on a variable that the data cannot determine."""
     is_unknown = jnp.diagonal(covariance) == jnp.inf
     known = jnp.where(jnp.isinf(covariance), 0, covariance).astype(jacobian.dtype)
-    variance = (jnp.matmul(jacobian, known, precision="highest") * jacobian.conj()).sum(-1).real
+    variance = (tree.matmul(jacobian, known) * jacobian.conj()).sum(-1).real
     depends = jnp.where(jacobian != 0, jnp.broadcast_to(is_unknown, jacobian.shape), False).any(-1)
     return jnp.where(depends, jnp.inf, jnp.sqrt(jnp.maximum(variance, 0)))
 

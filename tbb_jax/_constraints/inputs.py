@@ -60,7 +60,7 @@ def _product(x: Tree, matrix: Any) -> jax.Array:
         )
     if isinstance(matrix, BCOO):
         return matrix.astype(vector.dtype) @ vector
-    return jnp.matmul(matrix.astype(vector.dtype), vector, precision="highest")
+    return tree.matmul(matrix.astype(vector.dtype), vector)
 
 
 def as_list(given: Any) -> list:

@@ -37,7 +37,7 @@ def estimate(method: FitSettings, at: Linear, observed: jax.Array | None) -> tup
         noise = at.root / jnp.sqrt(jnp.maximum(freedom, 1))
         unknown |= ~fixed & (freedom <= 0)
     root = jnp.where(dependent, 0, root) * (noise / tree.unit_of(norms))[:, None]
-    covariance = jnp.matmul(root, root.T, precision="highest")
+    covariance = tree.matmul(root, root.T)
     infinite = (unknown[:, None] | unknown[None]) & ~fixed[:, None] & ~fixed[None]
     errors = jnp.where(unknown, jnp.inf, qr.unit_columns(root)[1])
     sound = jnp.isfinite(norms.sum() + noise)

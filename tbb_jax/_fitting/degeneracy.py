@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from tbb_jax._fitting.linear import Linear
 from tbb_jax._fitting.model import steep
-from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
+from tbb_jax._jax.tree import matmul
 from tbb_jax._sets import Box
 
 _COLLAPSE = 0.01  # A column has collapsed if one step leaves less than this share of it.
@@ -43,7 +43,7 @@ def vanished(box: Box | None, old: Linear, new: Linear) -> tuple[jax.Array, jax.
     collapsed = new.norms < _COLLAPSE * old.norms
     released = if_any_lane(
         collapsed.any(),
-        lambda: collapsed & (times(abs(old.plain.jacobian), abs(new.plain.r)) == 0),
+        lambda: collapsed & (matmul(abs(old.plain.jacobian), abs(new.plain.r)) == 0),
         lambda: collapsed,
     )
     thrown = collapsed & ~released & (abs(new.x - old.x) > abs(old.x) / 2)

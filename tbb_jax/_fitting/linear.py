@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from tbb_jax._fitting import qr
 from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.model import Linearisation
-from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
+from tbb_jax._jax.tree import matmul
 from tbb_jax._sets import Box
 
 DEPENDENT = 8  # A column within this many ε of the span of the others is taken to lie in it.
@@ -55,7 +55,7 @@ class Linear(NamedTuple):
 
     def fall(self, u: jax.Array) -> jax.Array:
         """What the model predicts for a step."""
-        image = times(self.r_factor, u)
+        image = matmul(self.r_factor, u)
         return -(image * (2 * self.projection + image)).sum()
 
 
@@ -69,7 +69,7 @@ def at(
     if loss.name != "linear":
         size, root = tree.norm(weights * r, False), tree.norm(loss.roots(plain.r), False)
     norms, stretch = lengths[:-1], tree.divide(lengths[-1], size)
-    cosines = stretch * times(both[:-1], both[-1])
+    cosines = stretch * matmul(both[:-1], both[-1])
     free = norms > 0 if box is None else (norms > 0) & ~box.active(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
     factor, left_out = qr.r_factor(both, DEPENDENT * float(jnp.finfo(x.dtype).eps), may_unroll)

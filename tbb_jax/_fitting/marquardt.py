@@ -17,9 +17,9 @@ from tbb_jax._fitting import degeneracy, linear, qr, termination
 from tbb_jax._fitting.linear import Linear
 from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.model import Linearisation, Model
-from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
+from tbb_jax._jax.tree import matmul
 from tbb_jax._result import RUNNING, History, Result
 from tbb_jax._running import history
 from tbb_jax._running.budget import Budget
@@ -89,7 +89,7 @@ def velocity(method: FitSettings, state: State) -> Velocity:
     at = state.point
     d = jnp.where(at.free, jnp.minimum(state.scales / tree.unit_of(at.norms), _MOST_SCALE), 1)
     root = qr.damped_root(at.r_factor, jnp.sqrt(state.damping) * d, method.may_unroll)
-    u = -times(root, times(root.T, times(at.r_factor.T, at.projection)))
+    u = -matmul(root, matmul(root.T, matmul(at.r_factor.T, at.projection)))
     return Velocity(_entered(state.box, at.x + at.units * u) - at.x, root, d)
 
 
@@ -101,8 +101,8 @@ def trial_point(
     if second is not None:
         weights = method.loss.weighted(*at.plain, linear.LEAST_CURVATURE)[2]
         second = jnp.where(jnp.isnan(second), 0, second) * weights**2 / at.size
-        slopes = jnp.where(at.free, times(at.plain.jacobian, second) / tree.unit_of(at.norms), 0)
-        a = tree.finite_or_zero(-times(root, times(root.T, slopes)))
+        slopes = jnp.where(at.free, matmul(at.plain.jacobian, second) / tree.unit_of(at.norms), 0)
+        a = tree.finite_or_zero(-matmul(root, matmul(root.T, slopes)))
     is_mild = ((d * a) ** 2).sum() <= ((d * v / at.units) ** 2).sum()
     x = _entered(state.box, at.x + v + jnp.where(is_mild, at.units * a / 2, 0))
     return jnp.where(jnp.isfinite(x), x, at.x), is_mild

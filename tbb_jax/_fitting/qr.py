@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._jax import tree
+from tbb_jax._jax.tree import matmul
 
 _FEW = 12  # For up to so many columns, Gram–Schmidt written out beats a call of LAPACK.
 # That pays in a batch. A single fit would only wait longer for it to compile.
@@ -16,13 +17,9 @@ _FEW = 12  # For up to so many columns, Gram–Schmidt written out beats a call 
 def unit_columns(columns: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Columns of length one or zero, and their lengths. No square leaves the range."""
     ones = jnp.ones_like(columns[0])  # A CPU takes a product far sooner than it takes a sum.
-    rough = tree.unit_of(times(abs(columns), ones))
-    lengths = rough * jnp.sqrt(times(lax.square(columns / rough[:, None]), ones))
+    rough = tree.unit_of(matmul(abs(columns), ones))
+    lengths = rough * jnp.sqrt(matmul(lax.square(columns / rough[:, None]), ones))
     return columns / tree.unit_of(lengths)[:, None], lengths
-
-
-def times(rows: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.matmul(rows, vector, precision="highest")
 
 
 def r_factor(
@@ -76,7 +73,7 @@ def _gram_schmidt(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, ja
 
 def _orthogonalised(columns: jax.Array, k: jax.Array | int, least_pivot: float) -> tuple:
     """The direction of column k, the part of each column along it, and what is left of them."""
-    products = times(columns, columns[k])
+    products = matmul(columns, columns[k])
     scale = lax.rsqrt(tree.unit_of(products[k]))
     row = scale * products
     direction = jnp.where(row[k] > least_pivot, scale, 0) * columns[k]

@@ -109,7 +109,7 @@ def from_host(options: Options, theirs: tuple, callback: Callable | None) -> Fit
     if not np.array_equal(x, answer := state.leaf("point", "x")):
         _, output = model(Model.linearised, answer)
     rows, is_unsure = (None, False) if options.absolute_sigma else method(_nonzero_rows, state)
-    for k in range(2 * len(x) if is_unsure else 0):
+    for k in range(2 * len(x) if is_unsure else 0):  # J is wasted, but r alone would compile.
         far = method(covariance.far_point, answer, k)
         rows = np.asarray(rows) | (np.abs(model(Model.linearised, far)[0].r) > 0)
     fit = dataclasses.replace(method(_finish, state, rows, x0), residuals=output[0], aux=output[1])

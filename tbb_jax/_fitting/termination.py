@@ -5,9 +5,9 @@ import jax.numpy as jnp
 
 from tbb_jax._fitting import qr
 from tbb_jax._fitting.linear import Linear
-from tbb_jax._fitting.qr import times
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
+from tbb_jax._jax.tree import matmul
 from tbb_jax._result import RUNNING, Status, first_status
 from tbb_jax._running.budget import Budget
 
@@ -43,7 +43,7 @@ def status(point: Linear, idle: jax.Array, num_steps: jax.Array, budget: Budget)
 def _keeps_its_digits(point: Linear, eps: float) -> jax.Array:
     """Whether what is left of r is nothing beside the model J·x. Terms that cancel hide noise."""
     variables, observations = point.plain.jacobian.shape
-    model = times(point.r_factor, point.x / point.units)
+    model = matmul(point.r_factor, point.x / point.units)
     return (observations <= variables) | (point.offset**2 <= eps * (model**2).sum())
 
 
@@ -56,7 +56,7 @@ def confirmed(point: Linear, status: jax.Array, is_lost: jax.Array) -> jax.Array
         is_rounding, lambda: is_rounding & _is_a_root(point, eps), lambda: is_rounding
     )
     # A great weight lets rounding explain much of r, and yet the full step may be a long one.
-    u = abs(times(inverse, point.projection))
+    u = abs(matmul(inverse, point.projection))
     is_short = jnp.all((u * point.units <= eps ** (1 / 3) * abs(point.x)) | (u <= rounding))
     is_excused = (point.offset**2 > CLOSE / 2) & (point.offset <= rounding)
     is_proved = (_is_resolved(point, inverse, eps) & (is_short | ~is_excused)) | is_a_root
@@ -67,7 +67,7 @@ def confirmed(point: Linear, status: jax.Array, is_lost: jax.Array) -> jax.Array
 def _is_a_root(point: Linear, eps: float) -> jax.Array:
     """Whether each residual is nothing beside its own terms."""
     r, jacobian = point.plain
-    return jnp.all(abs(r) <= eps**0.5 * times(abs(jacobian).T, abs(point.x)))
+    return jnp.all(abs(r) <= eps**0.5 * matmul(abs(jacobian).T, abs(point.x)))
 
 
 def _is_resolved(point: Linear, inverse: jax.Array, eps: float) -> jax.Array:
@@ -84,7 +84,7 @@ def _is_resolved(point: Linear, inverse: jax.Array, eps: float) -> jax.Array:
         freedom = (jnp.any(rows != 0, axis=1).sum() - point.free.sum()).astype(rows.dtype)
         is_chance = (point.ignored**2).max() * (_CHANCE + jnp.maximum(freedom, 0)) <= _CHANCE
         null = jnp.where(dependent[None] & (abs(inverse) > eps ** (1 / 3)), inverse, 0)
-        cancels = jnp.all(abs(times(rows, null)) <= times(abs(rows), abs(null)) / 2)
+        cancels = jnp.all(abs(matmul(rows, null)) <= matmul(abs(rows), abs(null)) / 2)
         return is_chance & cancels & (condition <= eps ** (-1 / 3))
 
     believed = if_any_lane(dependent.any(), is_believed, dependent.any)

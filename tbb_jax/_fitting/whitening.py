@@ -15,6 +15,7 @@ from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.model import Model
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
+from tbb_jax._jax.tree import matmul
 from tbb_jax._sets import Box
 
 
@@ -47,7 +48,7 @@ def _moved(at: Linear, z: jax.Array) -> jax.Array:
 
 @_moved.defjvp
 def _moved_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    return _moved(*primals), qr.times(_basis(primals[0]), tangents[1])
+    return _moved(*primals), matmul(_basis(primals[0]), tangents[1])
 
 
 def _basis(at: Linear) -> jax.Array:
@@ -56,8 +57,8 @@ def _basis(at: Linear) -> jax.Array:
     inverse = qr.inverse(at.r_factor) / tree.unit_of(at.norms)[:, None]
     basis, is_null = jnp.where(idle[None], 0, inverse), idle & at.free
     null, _ = qr.unit_columns(jnp.where(is_null[:, None], inverse.T, 0))
-    gram = qr.times(null, null.T) + jnp.diag((~is_null).astype(null.dtype))
-    return basis - qr.times(null.T, jnp.linalg.solve(gram, qr.times(null, basis)))
+    gram = matmul(null, null.T) + jnp.diag((~is_null).astype(null.dtype))
+    return basis - matmul(null.T, jnp.linalg.solve(gram, matmul(null, basis)))
 
 
 @pytree

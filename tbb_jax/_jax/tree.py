@@ -174,6 +174,11 @@ def divide(a: jax.Array, b: jax.Array, otherwise: float = 0.0) -> jax.Array:
     return jnp.where(b > 0, a / unit_of(b), otherwise)
 
 
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b in full precision, which is not the default on an accelerator."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def nan_unless(sound: jax.Array, values: jax.Array) -> jax.Array:
     """The values, or NaN. A NaN constant would alarm `jax.debug_nans` in a healthy run too."""
     bits = jnp.where(sound, np.int32(0), np.float32(np.nan).view(np.int32))

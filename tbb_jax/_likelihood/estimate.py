@@ -115,7 +115,7 @@ def _check(x: Tree, sandwich: bool, *theirs: Any) -> None:
 
 def _estimate(result: Result, box: Box | None, sandwich: bool, *theirs: Any) -> Estimate:
     terms, x = _terms(result.x, *theirs), tree.flat(result.x)
-    box = boxes.flat(box, result.x) or Box(-jnp.inf, jnp.inf)
+    box = boxes.flat(box, result.x)
     given = tree.stop_gradient((terms, x, box, result.status, sandwich))
     status, step, change, covariance = information.examine(*given)
     errors = jnp.sqrt(jnp.diagonal(covariance))
@@ -127,7 +127,7 @@ def _estimate(result: Result, box: Box | None, sandwich: bool, *theirs: Any) -> 
     grad = tree.flat(result.grad)
     moved = x + step, result.value + ((grad + change / 2) * step).sum().astype(result.value.dtype)
     x, value = differentiable_if(status == Status.CONVERGED.value, moved)
-    norm = tree.norm(box.residual(x, grad + change))
+    norm = tree.norm(grad + change if box is None else box.residual(x, grad + change))
     fields = {"x": shaped(x), "value": value, "grad": shaped(grad + change), "grad_norm": norm}
     fields |= {"status": status, "covariance": covariance, "standard_errors": shaped(errors)}
     return Estimate(**vars(result) | fields)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._jax import tracing, tree
+from tbb_jax._jax.tree import matmul
 from tbb_jax._result import Status, first_status
 from tbb_jax._sets import Box
 
@@ -26,14 +27,15 @@ def hessian(terms: tracing.Hoisted, x: jax.Array) -> jax.Array:
 
 
 def examine(
-    terms: tracing.Hoisted, x: jax.Array, box: Box, status: jax.Array, sandwich: bool
+    terms: tracing.Hoisted, x: jax.Array, bounds: Box | None, status: jax.Array, sandwich: bool
 ) -> tuple[jax.Array, ...]:
     """The status, a last Newton step, the change of gradient that it brings, and the covariance."""
+    box = bounds or Box(-jnp.inf, jnp.inf)
     grad, matrix, eps = _gradient(terms)(x), hessian(terms, x), tree.eps(x)
     free, fixed = ~box.active(x, grad), jnp.broadcast_to(box.lower == box.upper, x.shape)
     inverse, least = _inverse(matrix, free)
     matrix_free, grad = _within(matrix, free), jnp.where(free, grad, 0)
-    newton = -_times(inverse, grad)
+    newton = -matmul(inverse, grad)
     flattest, steepest = _slope_ratios(terms, x, box, grad, matrix_free, inverse)
 
     ended = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
@@ -50,15 +52,15 @@ def examine(
     step = jnp.where(success, box.project(x + newton) - x, 0)
 
     # As if there were no bounds, unless the likelihood would then have no maximum.
-    whole, least = _inverse(matrix, ~fixed)
+    whole, least = (inverse, least) if bounds is None else _inverse(matrix, ~fixed)
     is_unknown = ~free & ~fixed & ~(least >= _RESOLVED * eps)
     covariance = jnp.where(is_unknown.any(), inverse, whole)
     if sandwich:
         scores = (jax.jacrev if terms.has_custom_vjp() else jax.jacfwd)(terms)(x)
-        influences = _times(jnp.where(fixed[None], 0, scores), covariance)
-        covariance = _times(influences.T, influences)
+        influences = matmul(jnp.where(fixed[None], 0, scores), covariance)
+        covariance = matmul(influences.T, influences)
     covariance = jnp.where(jnp.diag(is_unknown), jnp.inf, covariance)
-    change = jnp.where(success, _times(matrix_free, step), 0)
+    change = jnp.where(success, matmul(matrix_free, step), 0)
     return status, step, change, tree.nan_unless(success, covariance)
 
 
@@ -68,7 +70,7 @@ def _inverse(matrix: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Array
     scales = lax.rsqrt(tree.unit_of(abs(jnp.diagonal(matrix))))
     values, vectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None])
     root = scales[:, None] * vectors * lax.rsqrt(tree.unit_of(values))[None]
-    return _within(_times(root, root.T), chosen), values[0]
+    return _within(matmul(root, root.T), chosen), values[0]
 
 
 def _slope_ratios(
@@ -83,7 +85,7 @@ def _slope_ratios(
     def ratio(move: jax.Array) -> jax.Array:
         s = (there := box.project(x + move)) - x
         seen = jnp.where(s == 0, 0, (_gradient(terms)(there) - grad) * s).sum()
-        predicted = (s * _times(matrix, s)).sum()
+        predicted = (s * matmul(matrix, s)).sum()
         # A bound may leave too little of the move, and the function may be undefined there.
         return jnp.where(
             (predicted > _PROBE**2 / 4) & jnp.isfinite(seen), seen / tree.unit_of(predicted), 1
@@ -106,7 +108,3 @@ def _for_each(function: Callable, rows: jax.Array) -> jax.Array:
 
 def _within(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
     return jnp.where(chosen[:, None] & chosen[None], matrix, 0)
-
-
-def _times(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision="highest")

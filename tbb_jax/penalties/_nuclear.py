@@ -9,7 +9,7 @@ import numpy as np
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
-from tbb_jax._jax.tree import Tree
+from tbb_jax._jax.tree import Tree, matmul
 from tbb_jax.penalties._base import AnyPenalty, as_weight, fitted, spread, times, total
 
 
@@ -49,7 +49,7 @@ class Nuclear(AnyPenalty):
 @jax.custom_jvp
 def _shrink_singular_values(x: jax.Array, threshold: jax.Array) -> jax.Array:
     u, sigma, vh = jnp.linalg.svd(x, full_matrices=False)
-    return _product(times(jnp.maximum(sigma - threshold, 0)[None, :], u), vh)
+    return matmul(times(jnp.maximum(sigma - threshold, 0)[None, :], u), vh)
 
 
 @_shrink_singular_values.defjvp
@@ -69,16 +69,12 @@ def _shrink_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     )
     skew = jnp.where(sums > 0, tree.divide(shrunk[:, None] + shrunk[None, :], sums), both)
 
-    across = _product(dx, vh.conj().T)
-    inner = _product(u.conj().T, across)
+    across = matmul(dx, vh.conj().T)
+    inner = matmul(u.conj().T, across)
     core = times(symmetric / 2, inner + inner.conj().T) + times(skew / 2, inner - inner.conj().T)
     core -= (jnp.diag(kept.astype(sigma.dtype)) * d_threshold).astype(x.dtype)
-    outside = times(jnp.diagonal(skew)[None, :], across - _product(u, inner))
-    return _shrink_singular_values(x, threshold), _product(_product(u, core) + outside, vh)
-
-
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    outside = times(jnp.diagonal(skew)[None, :], across - matmul(u, inner))
+    return _shrink_singular_values(x, threshold), matmul(matmul(u, core) + outside, vh)
 
 
 def nuclear(weight: Any) -> AnyPenalty:

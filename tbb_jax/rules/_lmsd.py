@@ -72,10 +72,7 @@ def _sweep(grads: jax.Array, stepsizes: jax.Array, count: jax.Array, grad: jax.A
     m, both = len(grads), jnp.concatenate([grads, grad[None]])
     lengths = jax.vmap(tree.norm)(both)
     columns = both / tree.unit_of(lengths)[:, None]
-    gram, places = (
-        jnp.matmul(columns, columns.T, precision="highest"),
-        jnp.arange(m, dtype=count.dtype),
-    )
+    gram, places = tree.matmul(columns, columns.T), jnp.arange(m, dtype=count.dtype)
     used = places >= m - jnp.minimum(count, _independent(jax.lax.stop_gradient(gram[:m, :m])))
     identity, pairs = jnp.eye(m, dtype=gram.dtype), used[:, None] & used[None]
 
