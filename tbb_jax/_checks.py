@@ -4,6 +4,7 @@ import functools
 import math
 import numbers
 import operator
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -86,3 +87,11 @@ def function(name: str, value: Any, signature: str) -> Any:
 def arguments(args: Any) -> None:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(data,), got {type(args).__name__}")
+
+
+def different_names(what: str, names: list[str]) -> None:
+    if not names:
+        raise ValueError(f"{what} must not be empty")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{what} must have different names, but {name!r} is there {count} times")

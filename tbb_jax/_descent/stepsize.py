@@ -14,6 +14,7 @@ from tbb_jax._jax.tracing import is_traced
 from tbb_jax._jax.tree import Tree
 from tbb_jax.rules import PAPER, Rule, Secant, Step, geometric_mean
 from tbb_jax.rules._adaptive import ABB_MIN_REFRESHED
+from tbb_jax.rules._base import stepsize_and_state
 from tbb_jax.rules._names import as_rule
 
 
@@ -109,9 +110,10 @@ class StepControl(NamedTuple):
         if self.sees_steps:
             *scalars, grads = taken
             vectors = map(tree.flat, grads) if hasattr(self.rule, "init_vectors") else ()
-            stepsize, new_state = self.rule.propose(Step(secant, *scalars, *vectors), rule_state)
+            returned = self.rule.propose(Step(secant, *scalars, *vectors), rule_state)
         else:
-            stepsize, new_state = self.rule.update(secant, rule_state)
+            returned = self.rule.update(secant, rule_state)
+        stepsize, new_state = stepsize_and_state(returned)
         if jnp.ndim(stepsize) != 0:
             raise ValueError(
                 f"rule must give one stepsize, got shape {jnp.shape(stepsize)}; "

@@ -1,32 +1,26 @@
 """Running solvers on problems. Rules with `update` share one compilation for each problem."""
 
-import contextlib
-import functools
 import inspect
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
-from jax.typing import DTypeLike
 
+from tbb_jax import _checks as checks
 from tbb_jax import problems as gallery
-from tbb_jax._experiments import optimisers
+from tbb_jax._experiments import optimisers, solvers
 from tbb_jax._experiments.comparison import Comparison, Run
-from tbb_jax._jax import roles, staging, tree
 from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import Result, Status
 from tbb_jax._running import host
 from tbb_jax._running.budget import DEFAULT_TOL
 from tbb_jax.problems import Problem, Quadratic
-from tbb_jax.rules import PAPER, Rule, Secant
-from tbb_jax.rules._names import as_rule
+from tbb_jax.rules import PAPER
 
 ProblemLike = Problem | Quadratic | str
 
@@ -61,14 +55,14 @@ def compare(
 
     if "rule" in options:
         raise TypeError("compare takes rules=[...], not rule")
-    labelled = _label(rules)
+    labelled = solvers.labelled(rules)
     chosen = [
         as_problem(p) for p in ([problems] if isinstance(problems, ProblemLike) else problems)
     ]
-    _check_names("problems", [problem.name for problem in chosen])
+    checks.different_names("problems", [problem.name for problem in chosen])
 
     runs, replaced, totals = [], Counter[str](), Counter[str]()
-    shared = {label: rule for label, rule in labelled.items() if _is_plain_rule(rule)}
+    shared = {label: rule for label, rule in labelled.items() if solvers.is_plain_rule(rule)}
     with tqdm(total=len(chosen) * len(labelled), unit=" runs", disable=not progress) as bar:
         for problem in chosen:
             bar.set_postfix_str(problem.name)
@@ -76,8 +70,8 @@ def compare(
             settings.pop("rule", None)
             for label, solver in labelled.items():
                 if label in shared:
-                    solver = _OneOf(list(shared).index(label), tuple(shared.values()))
-                with host.fused(), _counting_bad_steps() as bad:
+                    solver = solvers.OneOf(list(shared).index(label), tuple(shared.values()))
+                with host.fused(), solvers.counting_bad_steps() as bad:
                     results.append(result := jax.device_get(_solve(problem, solver, settings)))
                 replaced[label] += len(bad)
                 totals[label] += int(result.num_steps)
@@ -124,92 +118,6 @@ def as_problem(problem: ProblemLike) -> Problem | Quadratic:
         f"unknown problem {problem!r}; choose from {', '.join(gallery.NONLINEAR + gallery.QP)}, "
         "or the matrices in problems.SUITESPARSE"
     )
-
-
-def _label(solvers: Any) -> dict[str, Any]:
-    if isinstance(solvers, Mapping):
-        pairs = [(str(label), solver) for label, solver in solvers.items()]
-    else:
-        single = any(hasattr(solvers, name) for name in ("update", "propose", "__call__", "lower"))
-        pairs = [(str(solver), solver) for solver in ([solvers] if single else solvers)]
-    _check_names("rules", [label for label, _ in pairs])
-    return {label: _checked(solver) for label, solver in pairs}
-
-
-def _checked(solver: Any) -> Any:
-    if isinstance(solver, Mapping):
-        return {k: _checked(v) if k == "rule" and v is not None else v for k, v in solver.items()}
-    if isinstance(solver, optax.GradientTransformation):
-        return solver
-    rule = as_rule(solver)
-    is_papers = any(rule is known for known in PAPER.values())
-    return rule if is_papers else _Watched(roles.with_static_sizes(staging.opened_within(rule)))
-
-
-def _is_plain_rule(solver: Any) -> bool:
-    return not (
-        isinstance(solver, dict | optax.GradientTransformation) or hasattr(solver, "propose")
-    )
-
-
-class _Watched(NamedTuple):
-    """A rule that tells the host of each step of its own that cannot be used."""
-
-    rule: Any
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        found = getattr(self.rule, name)
-
-        def watched(*args: Any) -> tuple[jax.Array, Any]:
-            stepsize, state = found(*args)
-            is_usable = jnp.all((stepsize > 0) & (stepsize < jnp.inf))
-            lax.cond(is_usable, lambda: None, lambda: jax.debug.callback(_note_bad_step))
-            return stepsize, state
-
-        return watched if name in ("update", "propose") else found
-
-
-_bad_steps: list[None] = []  # Compiled solvers are reused, so it cannot belong to one call.
-
-
-def _note_bad_step() -> None:
-    _bad_steps.append(None)
-
-
-@contextlib.contextmanager
-def _counting_bad_steps() -> Iterator[list]:
-    _bad_steps.clear()
-    yield _bad_steps
-    jax.effects_barrier()
-
-
-def _check_names(what: str, names: list[str]) -> None:
-    if not names:
-        raise ValueError(f"{what} must not be empty")
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{what} must have different names, but {name!r} is there {count} times")
-
-
-class _OneOf(NamedTuple):
-    """A rule that is chosen at run time, so that all the rules share one compilation."""
-
-    choice: Any
-    rules: tuple[Rule, ...]
-
-    def init(self, dtype: DTypeLike) -> list[Any]:
-        return [rule.init(dtype) for rule in self.rules]
-
-    def update(self, secant: Secant, state: list[Any]) -> tuple[jax.Array, list[Any]]:
-        def branch(index: int) -> tuple[jax.Array, list[Any]]:
-            stepsize, new = self.rules[index].update(secant, state[index])
-            states = [*state[:index], tree.cast_like(new, state[index]), *state[index + 1 :]]
-            return jnp.asarray(stepsize, secant.sy.dtype), states
-
-        branches = [functools.partial(branch, index) for index in range(len(self.rules))]
-        return lax.switch(self.choice, branches)
 
 
 def _minima(results: list[Result]) -> list[int | None]:

@@ -80,6 +80,15 @@ class Rule(Protocol):
         """The next stepsize and state. Only pairs with s·y > 0 arrive here."""
 
 
+def stepsize_and_state(returned: Any) -> tuple[Any, Any]:
+    """What `update` or `propose` gave, in which the state is easily forgotten."""
+    try:
+        stepsize, state = returned
+    except (TypeError, ValueError):
+        raise TypeError(f"a rule must return (stepsize, state), got {returned!r}") from None
+    return stepsize, state
+
+
 class Stateless:
     def init(self, dtype: DTypeLike) -> tuple[()]:
         return ()

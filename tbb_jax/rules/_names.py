@@ -34,10 +34,11 @@ def as_rule(rule: Any, without_propose: str = "") -> Any:
         return PAPER[checks.choice("rule", rule, PAPER)]
     if without_propose and hasattr(rule, "propose"):
         raise TypeError(f"{without_propose} needs a rule with update, and this one has propose")
-    kinds = ("init", "update"), ("init", "propose"), ("init_vectors", "propose")
-    if isinstance(rule, type) or not any(all(hasattr(rule, n) for n in kind) for kind in kinds):
+    if isinstance(rule, type) or not (hasattr(rule, "update") or hasattr(rule, "propose")):
         raise TypeError(
             "rule must be a name in rules.PAPER, a rule such as rules.cot(), or "
             f"rules.harmonic(function) for a target function; got {rule!r}"
         )
+    if not (hasattr(rule, "init") or (hasattr(rule, "init_vectors") and hasattr(rule, "propose"))):
+        raise TypeError(f"rule must have init(dtype) for its first state, and {rule!r} has none")
     return rule

@@ -3,6 +3,7 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
@@ -102,3 +103,9 @@ def test_histories_are_cut_at_the_last_step(ax):
     assert plots.convergence(result, ax=ax).lines[-1].get_ydata()[-1] == result.grad_norm
     with pytest.raises(ValueError, match="batch"):
         plots.convergence(jax.tree.map(lambda leaf: leaf[None], result), ax=ax)
+
+
+@pytest.mark.slow
+def test_an_optimiser_in_a_list_is_named_by_its_place():
+    comparison = compare(["hager"], ["bb1", optax.lbfgs()], tol=1e-3, progress=False)
+    assert [run["rule"] for run in comparison.records()] == ["bb1", "optimiser 2"]

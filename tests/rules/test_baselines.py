@@ -161,3 +161,23 @@ def test_lmsd_needs_about_the_evaluations_of_the_authors_code(float64):
         assert result.success, row
         ratios.append(result.num_evaluations / int(row["evaluations"]))
     assert 1 / 1.15 < geometric_mean(ratios) < 1.15
+
+
+def test_an_unfinished_rule_is_told_what_it_lacks():
+    class WithoutInit(NamedTuple):
+        def propose(self, step, state):
+            return step.secant.bb1, state
+
+    class WithoutState(NamedTuple):
+        def init(self, dtype):
+            return ()
+
+        def update(self, secant, state):
+            return secant.bb1
+
+    with pytest.raises(TypeError, match=r"must have init\(dtype\)"):
+        minimize(bowl, jnp.ones(4), rule=WithoutInit())
+    with pytest.raises(TypeError, match=r"must return \(stepsize, state\)"):
+        tbb_jax.unroll(bowl, jnp.ones(4), rule=WithoutState(), steps=1)
+    with pytest.raises(TypeError, match=r"must return \(stepsize, state\)"):
+        tbb_jax.compare(["hager"], [WithoutState()], progress=False)
