@@ -85,7 +85,8 @@ def update(
     new = tree.where(last.is_retested & goes_on, zeroed, new)
 
     # A round that was too soft to hold x is taken again. So is the run, if it ends above its start.
-    again = state._replace(penalty=FACTOR * state.penalty)
+    at = tree.where(state.only_tests, end.new.at, state.at)  # Only now is f known at the zeros.
+    again = state._replace(at=at, penalty=FACTOR * state.penalty)
     short = state.scales._replace(sizes=scaling.first_sizes(state.at.x))  # For a short first step.
     gently = again._replace(
         multipliers=0 * multipliers, penalty=FACTOR * again.penalty, scales=short
