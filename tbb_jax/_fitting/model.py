@@ -73,10 +73,8 @@ def _finite(factor: Any) -> Any:
 def _by_reverse_mode(pull: Callable, x: jax.Array, r: jax.Array) -> jax.Array:
     """A pass for each variable if JAX can transpose the rule, and otherwise for each residual."""
     with contextlib.suppress(Exception):  # What a user's rule raises there cannot be foreseen.
-        transposed = jax.linear_transpose(pull, r)
-        return tracing.hoist(jax.vmap(lambda v: transposed(v)[0]), tracing.unit_vectors(x))(
-            tracing.unit_vectors(x)
-        )
+        transposed, basis = jax.linear_transpose(pull, r), tracing.unit_vectors(x)
+        return tracing.hoist(jax.vmap(lambda v: transposed(v)[0]), basis)(basis)
 
     def row(i: jax.Array) -> jax.Array:
         return pull(tracing.vary_like((places == i).astype(r.dtype), r))
