@@ -25,7 +25,8 @@ class Trace(NamedTuple):
         grad_norm: ‖∇f(x_k)‖.
         stepsize: The step taken from x_k. In the last entry, the step that would come next.
         secant: A `Secant` of arrays. Entry k is the pair from which `stepsize[k + 1]` was chosen.
-        replaced: Whether that is the uphill step, since s·y ≤ 0 or the rule's was not positive.
+        replaced: Whether the uphill step replaced the rule's there. It does if that was NaN,
+            infinite or not positive, and for a rule with `update` also where s·y ≤ 0.
 
     >>> print(unroll(jnp.cosh, 1.0, rule="bb1", steps=3).replaced)
     [False False False]
@@ -54,7 +55,8 @@ def unroll(
     """Take so many steps x₊ = x − β·g, with no search and no test. The options are `minimize`'s.
 
     It is a `scan`, so both modes differentiate it by the rule's parameters, `x0` and `args`. Over
-    many steps those derivatives grow without bound, since the steps are chaotic.
+    many steps those derivatives grow without bound, since the steps are chaotic. They mean nothing
+    once the gradient is down to rounding error, and may then be NaN.
 
     >>> def bowl(x):
     ...     return x @ (jnp.array([1.0, 4.0]) * x) / 2
@@ -64,29 +66,40 @@ def unroll(
     """
     checks.function("fun", fun, "fun(x, *args)")
     checks.arguments(args)
-    rest = initial_stepsize, uphill, min_stepsize, max_stepsize
-    control, (x, carried) = step_control(staging.opened_within(rule), *rest), vectors.split(x0)
-    ours = control, x, range(checks.integer("steps", steps, least=0))
+    steps = checks.integer("steps", steps, least=0)
+    rule = staging.opened_within(rule)
+    control = step_control(rule, initial_stepsize, uphill, min_stepsize, max_stepsize)
+    x, carried = vectors.split(x0)
+    ours = control, x, range(steps)  # A range is static, where a number would be traced.
     trace = staging.call_compiled(_unroll, ours, (staging.opened_within(fun), carried, args))
     return trace._replace(x=vectors.merge(trace.x, carried))
 
 
-def _unroll(control: StepControl, x: Tree, steps: range, *theirs: Any) -> Trace:
+def _unroll(control: StepControl, x0: Tree, steps: range, *theirs: Any) -> Trace:
+    fun, x0 = vectors.of_variables(*theirs), vectors.as_floating(x0)
+    control = control.for_precision(x0)
+
     def evaluate(x: Tree) -> tuple[jax.Array, Tree, jax.Array]:
-        value, grad = jax.value_and_grad(vectors.of_variables(*theirs))(x)
+        value, grad = jax.value_and_grad(fun)(x)
         return value, tree.conj(grad), tree.norm(grad)
 
-    def step(carry: tuple, k: jax.Array) -> tuple[tuple, tuple]:
-        x, old, stepsize, rule_state = carry
-        value, grad, norm = evaluate(x := tree.add_scaled(x, -stepsize, old))
-        pair = Pair.between(tree.scale(-stepsize, old), tree.sub(grad, old))
-        taken = Taken(value, norm, stepsize, False, (grad, old))
+    def step(carry: tuple, k: jax.Array) -> tuple[tuple, Trace]:
+        x, old_grad, stepsize, rule_state = carry
+        x = tree.add_scaled(x, -stepsize, old_grad)
+        value, grad, norm = evaluate(x)
+        pair = Pair.between(tree.scale(-stepsize, old_grad), tree.sub(grad, old_grad))
+        taken = Taken(value, norm, stepsize, backtracked=False, grads=(grad, old_grad))
         stepsize, rule_state, replaced = control.next(pair, k, norm, stepsize, rule_state, taken)
-        return (x, grad, stepsize, rule_state), ((value, norm, stepsize), pair.secant(k), replaced)
+        entry = Trace(None, value, norm, stepsize, pair.secant(k), replaced)
+        return (x, grad, stepsize, rule_state), entry
 
-    value, grad, norm = evaluate(x := vectors.as_floating(x))
-    control = control.for_precision(x)
-    first = value, norm, control.first(grad, norm)
+    value, grad, norm = evaluate(x0)
+    stepsize = control.first(grad, norm)
     counts = jnp.arange(1, len(steps) + 1, dtype=jnp.int32)
-    (x, *_), (later, *seen) = jax.lax.scan(step, (x, grad, first[2], control.init(x)), counts)
-    return Trace._make([x, *map(jnp.append, first, later), *seen])
+    (x, *_), later = jax.lax.scan(step, (x0, grad, stepsize, control.init(x0)), counts)
+    return later._replace(
+        x=x,
+        value=jnp.append(value, later.value),
+        grad_norm=jnp.append(norm, later.grad_norm),
+        stepsize=jnp.append(stepsize, later.stepsize),
+    )

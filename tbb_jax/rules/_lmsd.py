@@ -27,8 +27,9 @@ class Lmsd:
     memory: int = static()
 
     def init_vectors(self, zeros: jax.Array) -> LmsdState:
-        steps, count = jnp.zeros(self.memory, zeros.dtype), jnp.int32(0)
-        return LmsdState(jnp.tile(zeros, (self.memory, 1)), steps, count, steps, count, steps[0])
+        steps, none = jnp.zeros(self.memory, zeros.dtype), jnp.int32(0)
+        grads = jnp.tile(zeros, (self.memory, 1))
+        return LmsdState(grads, steps, kept=none, sweep=steps, taken=none, reference=steps[0])
 
     def reference(self, state: LmsdState, value: jax.Array) -> jax.Array:
         return jnp.where(state.kept > 0, state.reference.astype(value.dtype), value)
@@ -36,15 +37,18 @@ class Lmsd:
     def propose(self, step: Step, state: LmsdState) -> tuple[jax.Array, LmsdState]:
         grads = jnp.concatenate([state.grads[1:], step.previous_grad[None]])
         stepsizes = jnp.append(state.stepsizes[1:], step.stepsize)
-        count, taken = jnp.minimum(state.kept + 1, self.memory), state.taken + 1
+        kept, taken = jnp.minimum(state.kept + 1, self.memory), state.taken + 1
         has_risen = step.grad_norm >= tree.norm(step.previous_grad)
         ends = (state.sweep[0] == 0) | step.backtracked | has_risen
         fresh = if_any_lane(
-            ends, lambda: _sweep(grads, stepsizes, count, step.grad), lambda: state.sweep
+            ends, lambda: _sweep(grads, stepsizes, kept, step.grad), lambda: state.sweep
         )
-        begun = jnp.minimum(count, taken), fresh, 0, step.value.astype(grads.dtype)
-        count, sweep, *rest = tree.where(ends, begun, (count, state.sweep, taken, state.reference))
-        return sweep[0], LmsdState(grads, stepsizes, count, jnp.pad(sweep[1:], (0, 1)), *rest)
+        sweep = jnp.where(ends, fresh, state.sweep)
+        kept = jnp.where(ends, jnp.minimum(kept, taken), kept)  # Those of the sweep that ends.
+        taken = jnp.where(ends, 0, taken)
+        reference = jnp.where(ends, step.value.astype(grads.dtype), state.reference)
+        remaining = jnp.pad(sweep[1:], (0, 1))
+        return sweep[0], LmsdState(grads, stepsizes, kept, remaining, taken, reference)
 
 
 def lmsd(memory: int = 5) -> Any:
@@ -68,7 +72,11 @@ def lmsd(memory: int = 5) -> Any:
 
 
 def _sweep(grads: jax.Array, stepsizes: jax.Array, count: jax.Array, grad: jax.Array) -> jax.Array:
-    """The inverse Ritz values in rising order, and then zeros."""
+    """The inverse Ritz values in rising order, and then zeros.
+
+    Shapes cannot change, so a gradient that is not used keeps its row and column: those of the
+    identity in the factor, and a negative eigenvalue in T, which gives no step.
+    """
     m, both = len(grads), jnp.concatenate([grads, grad[None]])
     lengths = jax.vmap(tree.norm)(both)
     columns = both / tree.unit_of(lengths)[:, None]
@@ -80,8 +88,9 @@ def _sweep(grads: jax.Array, stepsizes: jax.Array, count: jax.Array, grad: jax.A
     r = solve_triangular(lower, jnp.where(used, gram[:m, m], 0), lower=True)
     rows = jnp.concatenate([lower, r[None]]) * lengths[:, None]  # [R r]ᵀ
     changes = (rows[:-1] - rows[1:]) / tree.unit_of(stepsizes * lengths[:m])[:, None]
+    # Solving for Tᵀ makes the lower triangle of T the upper one here.
     upper = jnp.triu(solve_triangular(lower, jnp.where(used[:, None], changes, 0), lower=True))
-    unused = -identity * (1 + places.astype(gram.dtype))[None]
+    unused = -identity * (1 + places.astype(gram.dtype))[None]  # Distinct, for the derivative.
     ritz = jnp.linalg.eigvalsh(jnp.where(pairs, upper + jnp.triu(upper, 1).T, unused))[::-1]
     return tree.divide(jnp.ones_like(ritz), ritz)
 
