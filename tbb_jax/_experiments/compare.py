@@ -13,7 +13,7 @@ import optax
 
 from tbb_jax import _checks as checks
 from tbb_jax import problems as gallery
-from tbb_jax._experiments import optimisers, solvers
+from tbb_jax._experiments import bad_steps, optimisers, solvers
 from tbb_jax._experiments.comparison import Comparison, Run
 from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import Result, Status
@@ -55,6 +55,7 @@ def compare(
 
     if "rule" in options:
         raise TypeError("compare takes rules=[...], not rule")
+    solvers.check_options("compare", options)
     labelled = solvers.labelled(rules)
     chosen = [
         as_problem(p) for p in ([problems] if isinstance(problems, ProblemLike) else problems)
@@ -71,8 +72,9 @@ def compare(
             for label, solver in labelled.items():
                 if label in shared:
                     solver = solvers.OneOf(list(shared).index(label), tuple(shared.values()))
-                with host.fused(), solvers.counting_bad_steps() as bad:
-                    results.append(result := jax.device_get(_solve(problem, solver, settings)))
+                with host.fused(), bad_steps.counting() as bad:
+                    result = jax.device_get(_solve(problem, solver, settings))
+                results.append(result)
                 replaced[label] += len(bad)
                 totals[label] += int(result.num_steps)
                 bar.update()

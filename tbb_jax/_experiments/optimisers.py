@@ -1,5 +1,6 @@
 """Any optax optimiser on a problem, with the paper's test and its way of counting."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,9 @@ from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, Result, Status, first_status
 from tbb_jax._running.budget import Budget, budget
 from tbb_jax.problems import Problem, Quadratic
+
+# With one of these options, a problem is more than a plain function to minimise.
+_BEYOND_OPTAX = "bounds", "projection", "penalty", "constraints", "has_aux", "value_and_grad"
 
 
 def as_function(problem: Problem | Quadratic) -> Problem:
@@ -29,44 +33,58 @@ def _quadratic(x: Tree, A: Any, b: Tree) -> jax.Array:
 
 
 def solve(problem: Problem, optimiser: Any, options: dict[str, Any]) -> Result:
-    others = "bounds", "projection", "penalty", "constraints", "has_aux", "value_and_grad"
-    if names := [name for name in others if options.get(name) not in (None, False)]:
-        raise ValueError(f"an optax optimiser cannot solve {problem.name}, which has {names[0]}")
-    given = options["tol"], options.get("atol", 0.0), options.get("max_steps", 50_000)
+    for name in _BEYOND_OPTAX:
+        if options.get(name) is not None and options[name] is not False:
+            raise ValueError(f"an optax optimiser cannot solve {problem.name}, which has {name}")
+    tol, atol = options["tol"], options.get("atol", 0.0)
+    max_steps = options.get("max_steps", 50_000)
+    limits = budget(tol, atol, max_steps, history=False, progress=False, chunk_size=None)
     x, carried = vectors.split(problem.x0)
-    ours = optax.with_extra_args_support(optimiser), budget(*given, False, False, None), x
+    ours = optax.with_extra_args_support(optimiser), limits, x
     return staging.call_compiled(_solve, ours, (problem.fun, carried, problem.args))
 
 
-def _solve(optimiser: Any, limits: Budget, x: Tree, *theirs: Any) -> Result:
-    fun, calls = vectors.of_variables(*theirs), list[None]()
+def _solve(optimiser: Any, limits: Budget, x0: Tree, *theirs: Any) -> Result:
+    fun, x0 = vectors.of_variables(*theirs), vectors.as_floating(x0)
 
-    def at(x: Tree, steps: jax.Array, count: jax.Array, first: jax.Array | None) -> Result:
+    def result_at(x: Tree, steps: jax.Array, count: jax.Array, first_norm: Any = None) -> Result:
         value, grad = jax.value_and_grad(fun)(x)
         norm = tree.norm(grad)
+        threshold = limits.threshold(norm if first_norm is None else first_norm)
         status = first_status(
             (~jnp.isfinite(value) | ~jnp.isfinite(norm), Status.NON_FINITE),
-            (norm <= limits.threshold(norm if first is None else first), Status.CONVERGED),
+            (norm <= threshold, Status.CONVERGED),
             (limits.is_spent(steps), Status.MAX_STEPS),
         )
         return Result(x, value, grad, norm, None, status, steps, count, None)
 
-    def value_fn(x: Tree) -> jax.Array:
-        calls.append(None)
-        return fun(x)
-
     def step(carry: tuple[Result, Any]) -> tuple[Result, Any]:
         old, state = carry
-        known = {"value": old.value, "grad": old.grad, "value_fn": value_fn}
-        updates, state = optimiser.update(tree.conj(old.grad), state, old.x, **known)
-        # A search's last trial is the new point, so that is counted once, as in `minimize`.
-        trials = [count for _, count in optax.tree.get_all_with_path(state, "num_linesearch_steps")]
-        if calls and not trials:
-            raise ValueError("compare cannot count this optimiser's own calls of the objective")
-        count = old.num_evaluations + jnp.maximum(sum(trials), 1).astype(jnp.int32)
-        return at(
-            optax.apply_updates(old.x, updates), old.num_steps + 1, count, start.grad_norm
-        ), state
+        updates, state, evaluations = _update(optimiser, fun, old, state)
+        x, count = optax.apply_updates(old.x, updates), old.num_evaluations + evaluations
+        return result_at(x, old.num_steps + 1, count, start.grad_norm), state
 
-    start = at(x := vectors.as_floating(x), jnp.int32(0), jnp.int32(1), None)
-    return jax.lax.while_loop(lambda c: c[0].status == RUNNING, step, (start, optimiser.init(x)))[0]
+    def is_running(carry: tuple[Result, Any]) -> jax.Array:
+        return carry[0].status == RUNNING
+
+    start = result_at(x0, jnp.int32(0), jnp.int32(1))
+    return jax.lax.while_loop(is_running, step, (start, optimiser.init(x0)))[0]
+
+
+def _update(optimiser: Any, fun: Callable, at: Result, state: Any) -> tuple[Tree, Any, jax.Array]:
+    """The optimiser's update and state, and the evaluations that they cost with the new point."""
+    calls_fun = False
+
+    def value_fn(x: Tree) -> jax.Array:
+        nonlocal calls_fun
+        calls_fun = True
+        return fun(x)
+
+    updates, state = optimiser.update(
+        tree.conj(at.grad), state, at.x, value=at.value, grad=at.grad, value_fn=value_fn
+    )
+    trials = [count for _, count in optax.tree.get_all_with_path(state, "num_linesearch_steps")]
+    if calls_fun and not trials:
+        raise ValueError("compare cannot count this optimiser's own calls of the objective")
+    # A search's last trial is the new point, so that is counted once, as in `minimize`.
+    return updates, state, jnp.maximum(sum(trials), 1).astype(jnp.int32)

@@ -1,8 +1,8 @@
-"""The solvers of a comparison: their labels, their one compilation, and their unusable steps."""
+"""The solvers of a comparison: their labels, their checks and their one compilation."""
 
-import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+import inspect
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,13 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from tbb_jax import _checks as checks
+from tbb_jax._experiments.bad_steps import Watched
 from tbb_jax._jax import roles, staging, tree
+from tbb_jax._minimize.minimize import minimize
 from tbb_jax.rules import PAPER, Rule, Secant
-from tbb_jax.rules._base import stepsize_and_state
 from tbb_jax.rules._names import as_rule
+
+_TOLERANCES = "tol", "atol", "xtol"
 
 
 def labelled(solvers: Any) -> dict[str, Any]:
@@ -26,62 +29,55 @@ def labelled(solvers: Any) -> dict[str, Any]:
         listed = [solvers] if single else solvers
         pairs = [(_name(solver, number), solver) for number, solver in enumerate(listed, 1)]
     checks.different_names("rules", [label for label, _ in pairs])
-    return {label: _checked(solver) for label, solver in pairs}
+    return {label: _checked(label, solver) for label, solver in pairs}
+
+
+def check_options(whose: str, options: Mapping[str, Any]) -> None:
+    """An optax optimiser reads few options, and would pass over a misspelt one in silence."""
+    for name in options:
+        if name not in inspect.signature(minimize).parameters:
+            raise TypeError(f"{whose} has the option {name!r}, which minimize does not take")
 
 
 def _name(solver: Any, number: int) -> str:
     """An optimiser would show only the addresses of its functions."""
-    is_optimiser = isinstance(solver, optax.GradientTransformation)
+    is_optimiser = isinstance(solver, optax.GradientTransformation | optax.MultiSteps)
     return f"optimiser {number}" if is_optimiser else str(solver)
 
 
-def _checked(solver: Any) -> Any:
-    if isinstance(solver, Mapping):
-        return {k: _checked(v) if k == "rule" and v is not None else v for k, v in solver.items()}
+def _checked(label: str, solver: Any) -> Any:
+    if isinstance(solver, optax.MultiSteps):
+        return solver.gradient_transformation()
     if isinstance(solver, optax.GradientTransformation):
         return solver
-    rule = as_rule(solver)
+    if not isinstance(solver, Mapping):
+        return _watched(label, solver)
+    check_options(f"the solver {label!r}", solver)
+    if own := [name for name in _TOLERANCES if name in solver]:
+        raise ValueError(
+            f"the solver {label!r} has its own {own[0]}, but all must stop on the same test; "
+            f"give {own[0]} to compare itself"
+        )
+    rule = solver.get("rule")
+    return dict(solver) if rule is None else {**solver, "rule": _watched(label, rule)}
+
+
+def _watched(label: str, given: Any) -> Any:
+    try:
+        rule = as_rule(given)
+    except TypeError as error:
+        raise TypeError(
+            f"the solver {label!r} is not a rule, a dict of options, or an optimiser such as "
+            f"optax.lbfgs(): {error}"
+        ) from None
     is_papers = any(rule is known for known in PAPER.values())
-    return rule if is_papers else _Watched(roles.with_static_sizes(staging.opened_within(rule)))
+    return rule if is_papers else Watched(roles.with_static_sizes(staging.opened_within(rule)))
 
 
 def is_plain_rule(solver: Any) -> bool:
     return not (
         isinstance(solver, dict | optax.GradientTransformation) or hasattr(solver, "propose")
     )
-
-
-class _Watched(NamedTuple):
-    """A rule that tells the host of each step of its own that cannot be used."""
-
-    rule: Any
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        found = getattr(self.rule, name)
-
-        def watched(*args: Any) -> tuple[jax.Array, Any]:
-            stepsize, state = stepsize_and_state(found(*args))
-            is_usable = jnp.all((stepsize > 0) & (stepsize < jnp.inf))
-            lax.cond(is_usable, lambda: None, lambda: jax.debug.callback(_note_bad_step))
-            return stepsize, state
-
-        return watched if name in ("update", "propose") else found
-
-
-_bad_steps: list[None] = []  # Compiled solvers are reused, so it cannot belong to one call.
-
-
-def _note_bad_step() -> None:
-    _bad_steps.append(None)
-
-
-@contextlib.contextmanager
-def counting_bad_steps() -> Iterator[list]:
-    _bad_steps.clear()
-    yield _bad_steps
-    jax.effects_barrier()
 
 
 class OneOf(NamedTuple):

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
@@ -70,6 +71,13 @@ WRONG = {
     "rules must have different names": lambda: compare(["hager"], ["bb1", "bb1"]),
     "problems must not be empty": lambda: compare([]),
     "each of problems must be a name": lambda: compare([jnp.sum]),
+    "compare has the option 'max_step'": lambda: compare("hager", optax.lbfgs(), max_step=3),
+    "'a' has the option 'rul'": lambda: compare("hager", {"a": {"rul": "bb1"}}),
+    "'a' has its own tol": lambda: compare("hager", {"a": {"tol": 0.1}, "b": "bb1"}),
+    "'a' is not a rule, a dict of options, or": lambda: compare("hager", {"a": optax.lbfgs}),
+    "cannot solve hager, which has bounds": lambda: compare(
+        "hager", optax.lbfgs(), bounds=np.zeros((2, 100)), progress=False
+    ),
 }
 
 
