@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from tbb_jax import _checks as checks
 from tbb_jax._jax import tree
 from tbb_jax._jax.pytrees import pytree
-from tbb_jax.rules._base import Rule, Stateless, Step
+from tbb_jax.rules._base import Rule, Stateless, Step, stepsize_and_state
 from tbb_jax.rules._names import as_rule
 from tbb_jax.rules._secant import Secant, in_precision_of
 
@@ -44,17 +44,21 @@ class Stabilised:
         return self.rule.init(dtype)
 
     def propose(self, step: Step, state: Any) -> tuple[jax.Array, Any]:
-        if hasattr(self.rule, "propose"):
-            stepsize, new = self.rule.propose(step, state)
-        else:
-            convex, k = step.secant.sy > 0, step.secant.k
-            stepsize, new = self.rule.update(
-                tree.where(convex, step.secant, Secant(1, 1, 1, k)), state
-            )
-            stepsize, new = tree.where(convex, (stepsize, tree.cast_like(new, state)), (0, state))
-        stepsize = jnp.where(stepsize > 0, stepsize, _inverse_curvature(step.secant))
+        stepsize, state = self._unlimited(step, state)
+        # NaN is a fault of the rule. It is passed on, so that `unroll` and `compare` show it.
+        is_kept = (stepsize > 0) | (jnp.isnan(stepsize) & (step.secant.sy > 0))
+        stepsize = jnp.where(is_kept, stepsize, _inverse_curvature(step.secant))
         most = in_precision_of(step.secant, self.radius) / tree.unit_of(step.grad_norm)
-        return jnp.minimum(stepsize, most), new
+        return jnp.minimum(stepsize, most), state
+
+    def _unlimited(self, step: Step, state: Any) -> tuple[jax.Array, Any]:
+        """The inner rule's step, or zero for a pair that `update` must not see."""
+        if hasattr(self.rule, "propose"):
+            return stepsize_and_state(self.rule.propose(step, state))
+        convex, harmless = step.secant.sy > 0, Secant(1, 1, 1, step.secant.k)
+        secant = tree.where(convex, step.secant, harmless)
+        stepsize, new = stepsize_and_state(self.rule.update(secant, state))
+        return tree.where(convex, (stepsize, tree.cast_like(new, state)), (0, state))
 
 
 def stabilised(rule: Rule | str, radius: ArrayLike) -> Any:
@@ -62,7 +66,8 @@ def stabilised(rule: Rule | str, radius: ArrayLike) -> Any:
 
         β = min(the rule's step, radius/‖g‖).
 
-    Where the rule has no positive step, as where s·y ≤ 0, ‖s‖/‖y‖ stands in for it.
+    Where the rule has no positive step, as where s·y ≤ 0, ‖s‖/‖y‖ stands in for it. The first step
+    is the solver's, and so is the uphill step that replaces a NaN. The radius limits neither.
 
     >>> step = Step(Secant(2.0, 4.0, 16.0), value=1.0, grad_norm=8.0, stepsize=0.5)
     >>> print(stabilised("bb1", radius=2.0).propose(step, ())[0])

@@ -64,6 +64,38 @@ def test_a_broken_rule_shows():
 
 
 @SLOW
+def test_a_broken_rule_shows_through_stabilised():
+    rule = rules.stabilised(BROKEN, 0.5)
+    assert unroll(loss, jnp.zeros(6), (1.0,), rule=rule, steps=4).replaced.all()
+    with pytest.warns(UserWarning, match="rule 'held'"):
+        compare("hager", {"held": {"rule": rule}}, max_steps=50, progress=False)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("optimiser", "searches"),
+    [
+        (optax.lbfgs(), True),
+        (optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20)), True),
+        (optax.MultiSteps(optax.adam(0.1), 2), False),
+    ],
+)
+def test_an_optimiser_is_charged_for_each_point_that_it_visits(optimiser, searches):
+    points = []
+
+    def spied(x):
+        jax.debug.callback(points.append, x)
+        return jnp.cosh(x - 1) @ jnp.arange(1.0, 4)
+
+    # From here the first step overshoots, so a search has to try again.
+    problem = problems.Problem("spied", spied, jnp.array([1.1, 0.8, 1.2]))
+    (run,) = compare(problem, optimiser, tol=0.0, max_steps=4, progress=False).runs
+    assert (run.num_evaluations > 5) == searches
+    # The new point is evaluated again after a search. A careful user would reuse the last trial.
+    assert run.num_evaluations == len(points) - searches * run.num_steps
+
+
+@SLOW
 def test_any_solver_stops_on_the_same_test_and_is_counted_alike(float64):
     search = tbb_jax.scale_by_nonmonotone_linesearch()
     paper = {"initial_stepsize": 1.0, "uphill": "raydan", "max_growth": np.inf}
