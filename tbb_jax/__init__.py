@@ -21,6 +21,7 @@ from tbb_jax._likelihood.estimate import maximum_likelihood
 from tbb_jax._minimize.minimize import minimize
 from tbb_jax._minimize.minimizer import Minimizer, MinimizerState
 from tbb_jax._optax.adam import AdamTbbState, adam_tbb
+from tbb_jax._optax.auto_adam import AutoAdamState, auto_adam
 from tbb_jax._optax.full_batch import ScaleByTbbState, scale_by_tbb, tbb
 from tbb_jax._optax.linesearch import (
     NonmonotoneLinesearchInfo,
@@ -41,6 +42,7 @@ __version__ = "0.5.0"
 
 __all__ = [
     "AdamTbbState",
+    "AutoAdamState",
     "Comparison",
     "ConstrainedResult",
     "Constraint",
@@ -60,6 +62,7 @@ __all__ = [
     "TbbPairsState",
     "Trace",
     "adam_tbb",
+    "auto_adam",
     "batched",
     "compare",
     "harmonic_stepsize",

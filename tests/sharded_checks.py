@@ -42,6 +42,7 @@ JOBS = {
     ),
     "stochastic": functools.partial(trained, tbb_jax.stochastic_tbb()),
     "adam": functools.partial(trained, tbb_jax.adam_tbb()),
+    "auto_adam": functools.partial(trained, tbb_jax.auto_adam(0.01)),
     "l1": lambda w: minimised(w, penalty=tbb_jax.penalties.l1(3.0)),
     "groups": lambda w: minimised(
         w, penalty=tbb_jax.penalties.group_l1(50.0, np.arange(len(w)) * 4 // len(w))
@@ -117,7 +118,7 @@ LANES = {
         lambda w: tbb_jax.minimize(loss, jnp.zeros(3), (w,), bounds=(0, w / 9)).x.sum()
     ),
     "steps": lambda w: STEPPER.step(STEPPER.init(jnp.zeros(3), (w,)), (w,)).x,
-    **{name: JOBS[name] for name in ("tbb", "tbb_pairs", "stochastic", "adam")},
+    **{name: JOBS[name] for name in ("tbb", "tbb_pairs", "stochastic", "adam", "auto_adam")},
     "plain tbb": functools.partial(trained, tbb_jax.tbb()),
 }
 STEPPER = tbb_jax.Minimizer(loss)

@@ -29,10 +29,9 @@ def require(name: str, **arguments: Any) -> None:
         raise TypeError(
             f"{name} needs {' and '.join(missing)}: call update(grads, state, params, {keywords}), "
             "where value_fn maps parameters to the loss on the current batch. It chooses its step "
-            "by evaluating that loss at another point, which gradients alone cannot replace. In a "
-            "loop that you do not own, use tbb() if the loss is the same at every step, or else "
-            "take the library's loss into a loop of your own, as the manual's recipes do. Flax's "
-            "TrainState.apply_gradients cannot pass these on, so there call state.tx.update"
+            "by evaluating that loss at another point. In a loop that you do not own, such as "
+            "Flax's TrainState.apply_gradients, use auto_adam(), which needs only gradients, or "
+            "tbb() if the loss is the same at every step"
         )
 
 

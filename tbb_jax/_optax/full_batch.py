@@ -56,7 +56,7 @@ def scale_by_tbb(
         β·g,   β = (s·y − τ s·s) / (y·y − τ s·y),
 
     for the rule's target τ. Both gradients must come from one objective; for minibatches see
-    `stochastic_tbb`. For complex parameters, pass the conjugate of `jax.grad`.
+    `auto_adam`. For complex parameters, pass the conjugate of `jax.grad`.
 
     Args:
         rule: A rule from `tbb_jax.rules`, a name in `rules.PAPER`, or your own. The default is

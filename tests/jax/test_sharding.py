@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import ROOT
 
 REST = "bounds,preconditioner,quadratic,derivative,tbb,stochastic,lanes,dense"
-BEYOND = "adam,l1,groups,pairs,pairs_in_box,tbb_pairs,lane_derivatives"
+BEYOND = "adam,auto_adam,l1,groups,pairs,pairs_in_box,tbb_pairs,lane_derivatives"
 
 
 def run_together(*argument_lists):

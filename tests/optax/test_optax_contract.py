@@ -12,7 +12,14 @@ from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
-from tbb_jax import adam_tbb, scale_by_nonmonotone_linesearch, scale_by_tbb, stochastic_tbb, tbb
+from tbb_jax import (
+    adam_tbb,
+    auto_adam,
+    scale_by_nonmonotone_linesearch,
+    scale_by_tbb,
+    stochastic_tbb,
+    tbb,
+)
 from tests.helpers import optax_step, train
 
 
@@ -34,12 +41,12 @@ def with_pairs(min_stepsize=1e-30):
 
 
 NEED_VALUE_FN = [searched_sgd, searched_tbb, stochastic_tbb, with_pairs, adam_tbb]
-OFF_THE_GRADIENT = [with_pairs, adam_tbb]
+OFF_THE_GRADIENT = [with_pairs, adam_tbb, auto_adam]
 
 
 @pytest.fixture(
     params=[tbb]
-    + [pytest.param(f, marks=pytest.mark.slow) for f in (scaled_by_tbb, *NEED_VALUE_FN)]
+    + [pytest.param(f, marks=pytest.mark.slow) for f in (scaled_by_tbb, auto_adam, *NEED_VALUE_FN)]
 )
 def factory(request):
     return request.param
@@ -120,9 +127,8 @@ def test_masked_and_partition(factory):
             with pytest.raises(ValueError, match=r"cannot run inside optax\.masked"):
                 final(optimizer)
         else:
-            chex.assert_trees_all_close(
-                final(optimizer), {"w": np.ones((2, 2)), "b": -1}, rtol=1e-4
-            )
+            params = final(optimizer, steps=200 if factory is auto_adam else 100)
+            chex.assert_trees_all_close(params, {"w": np.ones((2, 2)), "b": -1}, rtol=1e-4)
 
 
 def test_a_mask_that_leaves_nothing():
@@ -174,7 +180,7 @@ def test_flax_train_state(factory):
         with pytest.raises(TypeError, match=r"value_fn=\.\.\..*TrainState"):
             step(state)
         return
-    for _ in range(20):
+    for _ in range(200 if factory is auto_adam else 20):  # Its rate warms up.
         state = step(state)
     assert loss(state.params) < 1e-6
 

@@ -228,3 +228,11 @@ def test_an_estimate_of_format_5_opens_whole():
         chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
         chex.assert_trees_all_close(stored.standard_errors, fresh.standard_errors, rtol=1e-3)
         assert "mean     4.0    1.3" in str(stored)
+
+
+SIXTH = STORED.with_name("format_6")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_format_6_opens_whole_and_continues():
+    opens_whole_and_continues(SIXTH, "auto_adam", tbb_jax.auto_adam())
