@@ -169,7 +169,7 @@ def _topics() -> Data:
     return words[labels, np.arange(30_000)], labels
 
 
-# The constants of `adam_tbb` were chosen on these,
+# The constants of `auto_adam` and `adam_tbb` were chosen on these,
 DEVELOPMENT = [
     Network("Markov source, transformer", Transformer(12, 1), lambda: _markov(0), 16),
     Network("noisy digits, CNN", Convolutional((8, 16), 10), _noisy_digits, 32),

@@ -1,4 +1,4 @@
-"""`adam_tbb` on Flax models, against tuned Adam and SGD and optimisers that need no rate."""
+"""`auto_adam` and `adam_tbb` on minibatches, against tuned Adam and rate-free optimisers."""
 
 import argparse
 import functools
@@ -12,50 +12,50 @@ import optax
 
 import tbb_jax
 from benchmarks.measuring import report
-from benchmarks.problems import networks
-from benchmarks.runners import disturbed
+from benchmarks.problems import networks, training_tasks
+from benchmarks.runners import disturbed, step_cost
 from benchmarks.runners.minibatch import epochs
+from benchmarks.solvers.optimisers import RATE_FREE, TUNED, best_rate, cosine
 
-# Each takes a rate and the number of steps. The search for the rate starts at the power of ten.
-TUNED = {
-    "Adam": (lambda rate, _: optax.adam(rate), -2),
-    "SGD": (lambda rate, _: optax.sgd(rate), 0),
-    "Adam, cosine decay": (lambda rate, n: optax.adam(optax.cosine_decay_schedule(rate, n)), -2),
-}
-UNTUNED = {
-    "prodigy": optax.contrib.prodigy,
-    "dog": optax.contrib.dog,
-    "schedule_free_adamw": optax.contrib.schedule_free_adamw,
+OURS = {
+    "auto_adam": lambda _: tbb_jax.auto_adam(),
+    "adam_tbb": lambda _: tbb_jax.adam_tbb(),
+    "stochastic_tbb": lambda _: tbb_jax.stochastic_tbb(),
 }
 
 
-def trainer(task: Any, make: Callable, steps: int) -> Callable:
-    """(rate, seed, steps taken, scale of the loss) -> the training loss and the held-out loss."""
+def with_replacement(size: int, batch: int, steps: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).integers(size, size=(steps, batch))
+
+
+def trainer(task: Any, make: Callable, steps: int, draw: Callable = epochs) -> Callable:
+    """(rate, seed) -> the training loss and the held-out loss."""
     inputs, targets = task.data()
     size = len(targets) * 4 // 5
 
     @jax.jit
-    def train(rate: Any, params: Any, batches: jax.Array, taken: int, scale: float) -> jax.Array:
+    def train(rate: Any, params: Any, batches: jax.Array) -> jax.Array:
         optimizer = optax.with_extra_args_support(make(rate, steps))
 
-        def step(k: jax.Array, carry: tuple) -> tuple:
+        def step(carry: tuple, rows: jax.Array) -> tuple:
             def loss(params: Any) -> jax.Array:
-                return scale * task.loss(params, inputs[batches[k]], targets[batches[k]])
+                return task.loss(params, inputs[rows], targets[rows])
 
             params, state = carry
             value, grad = jax.value_and_grad(loss)(params)
             extra = {"value": value, "grad": grad, "value_fn": loss}
             updates, state = optimizer.update(grad, state, params, **extra)
-            return optax.apply_updates(params, updates), state
+            return (optax.apply_updates(params, updates), state), None
 
-        params, state = jax.lax.fori_loop(0, taken, step, (params, optimizer.init(params)))
+        (params, state), _ = jax.lax.scan(step, (params, optimizer.init(params)), batches)
         if isinstance(state, optax.contrib.ScheduleFreeState):
             return optax.contrib.schedule_free_eval_params(state, params)
         return params
 
-    def run(rate: Any, seed: int, taken: int = steps, scale: float = 1.0) -> np.ndarray:
+    @functools.cache
+    def run(rate: float, seed: int) -> np.ndarray:
         params = task.init(jax.random.key(seed), inputs, targets)
-        params = train(rate, params, epochs(size, task.batch, steps, seed), taken, scale)
+        params = train(rate, params, draw(size, task.batch, steps, seed))
         parts = (slice(size), slice(size, None))
         losses = [_compiled(task.loss)(params, inputs[part], targets[part]) for part in parts]
         return np.nan_to_num(jnp.stack(losses), nan=np.inf)
@@ -67,107 +67,118 @@ _compiled = functools.cache(jax.jit)
 
 
 def tuned(run: Callable, seed: int, power: float) -> np.ndarray:
-    """Walk along rates a third of a decade apart, until both neighbours train worse."""
-    at = functools.cache(lambda place: run(10 ** (power + place / 3), seed))
-    place = 0
-    for _ in range(20):
-        best = min((place, place - 1, place + 1), key=lambda place: at(place)[0])
-        if best == place and at(place)[0] < 1e30:
-            break
-        place = best if best != place else place - 2
-    return at(place)
+    """The losses at the rate that trains best with this seed."""
+    return run(best_rate(lambda rate: run(rate, seed)[0], power), seed)
 
 
-def peers(task: Any, steps: int, seeds: int) -> dict[str, np.ndarray]:
-    losses = {}
-    for name, (make, power) in TUNED.items():
-        run = trainer(task, make, steps)
-        losses[name] = np.array([tuned(run, seed, power) for seed in range(seeds)])
-    for name, make in UNTUNED.items():
-        run = trainer(task, lambda *_, make=make: make(), steps)
-        losses[name] = np.array([run(0.0, seed) for seed in range(seeds)])
-    return losses
+def compare(tasks: list, untuned: dict, steps: int, seeds: int, draw: Callable) -> dict:
+    """Each optimiser's losses over tuned Adam's, in an array of tasks by (training, held-out)."""
+
+    def mean(run: Callable[[int], np.ndarray]) -> np.ndarray:
+        return np.exp(np.log([run(seed) for seed in range(seeds)]).mean(axis=0))
+
+    losses: dict[str, list] = {name: [] for name in untuned | TUNED}
+    constant_rates = []
+    for task in tasks:
+        for name, make in untuned.items():
+            run = trainer(task, lambda _, steps, make=make: make(steps), steps, draw)
+            losses[name].append(mean(functools.partial(run, 0.0)))
+        for name, (make, power) in TUNED.items():
+            run = trainer(task, make, steps, draw)
+            losses[name].append(mean(functools.partial(tuned, run, power=power)))
+            constant_rates += [run] * (name == "Adam")
+        jax.clear_caches()  # A process may hold only so many compiled programs.
+
+    def at_one_rate(rate: float) -> np.ndarray:
+        return np.array([mean(functools.partial(run, rate)) for run in constant_rates])
+
+    rate = best_rate(lambda rate: np.log(at_one_rate(rate)[:, 0]).mean(), -2)
+    losses[f"Adam at {rate:.1e} on all"] = at_one_rate(rate)
+    return {name: np.array(each) / losses["Adam"] for name, each in losses.items()}
 
 
-def ours(task: Any, steps: int, seeds: int) -> dict[str, np.ndarray]:
-    run = trainer(task, lambda *_: tbb_jax.adam_tbb(), steps)
-    plain = trainer(task, lambda *_: tbb_jax.stochastic_tbb(), steps)
-    fewer = (steps - 10) * 8 // 9  # Its first ten steps take two gradients, and then every eighth.
-    return {
-        "adam_tbb": np.array([run(0.0, seed) for seed in range(seeds)]),
-        "adam_tbb, equal gradients": np.array([run(0.0, seed, fewer) for seed in range(seeds)]),
-        "stochastic_tbb": np.array([plain(0.0, seed) for seed in range(seeds)]),
+def table(tasks: list, ratios: dict[str, np.ndarray]) -> str:
+    rows = []
+    for name, each in ratios.items():
+        training, held_out = (f"{report.geometric_mean(column):.3f}" for column in each.T)
+        by_task = each[:, 0].tolist()
+        rows.append([name, training, max(by_task), held_out, *by_task])
+    header = ["Over tuned Adam's", "Training loss", "At worst", "Held-out loss"]
+    return report.table(header + [task.name for task in tasks], rows)
+
+
+def schedules(task: Any, steps: int, seeds: int) -> str:
+    """The training loss, with a schedule that multiplies our steps."""
+    factors = {
+        "None": optax.constant_schedule(1.0),
+        "A linear decay over the last fifth": optax.linear_schedule(
+            1.0, 0.0, steps // 5, steps - steps // 5
+        ),
+        "A cosine": optax.cosine_decay_schedule(1.0, steps),
+        "A warm-up over a tenth": optax.linear_schedule(0.0, 1.0, steps // 10),
+        "That warm-up and a cosine": cosine(1.0, steps),
     }
 
+    def loss(make: Callable, factor: optax.Schedule) -> str:
+        chain = optax.chain(make(steps), optax.scale_by_schedule(factor))
+        run = trainer(task, lambda *_: chain, steps)
+        return f"{report.geometric_mean(run(0.0, seed)[0] for seed in range(seeds)):.3f}"
 
-def ratios(losses: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Over the losses of whichever of tuned Adam and SGD trained better, by the mean over seeds."""
-    adam, sgd = losses["Adam"], losses["SGD"]
-    best = np.where(adam[:, :1] <= sgd[:, :1], adam, sgd)
-    return {name: np.exp(np.log(loss / best).mean(axis=0)) for name, loss in losses.items()}
-
-
-def robustness(task: Any, steps: int) -> list:
-    """The training loss over that of the start, after a quarter of the steps and after all."""
-    cells = []
-    for batch, scales in ((8, [1.0]), (512, [1.0]), (task.batch, [1.0, 1e-6, 1e6])):
-        run = trainer(task._replace(batch=batch), lambda *_: tbb_jax.adam_tbb(), steps)
-        for scale in scales:
-            start, early, end = (run(0.0, 0, k, scale)[0] for k in (0, steps // 4, steps))
-            cells.append(f"{early / start:.3f}, {end / start:.3f}")
-    return [task.name, *cells]
+    rows = [[name, *(loss(make, f) for make in OURS.values())] for name, f in factors.items()]
+    return report.table([task.name, *OURS], rows)
 
 
 def disturbances(seeds: int) -> str:
-    rows = []
-    for name, case in disturbed.cases(seeds).items():
-        rows.append(
-            [name, *disturbed.ratios([tbb_jax.adam_tbb(), tbb_jax.stochastic_tbb()], *case)]
-        )
-    return report.table(["Loss over tuned Adam's", "adam_tbb", "stochastic_tbb"], rows)
+    optimizers = [make(None) for make in OURS.values()]
+    cases = disturbed.cases(seeds)
+    rows = [[name, *disturbed.ratios(optimizers, *case)] for name, case in cases.items()]
+    return report.table(["Loss over tuned Adam's", *OURS], rows)
 
 
-def _means(losses: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: np.exp(np.log(loss).mean(axis=0)) for name, loss in losses.items()}
+def fine_tune(options: argparse.Namespace) -> None:
+    from benchmarks.problems import minilm  # Only this needs the Hugging Face packages.
+    from benchmarks.runners import fine_tuning
+
+    task = minilm.DEVELOPMENT if options.development else minilm.HELD_OUT
+    lora = options.fine_tuning == "lora"
+    print(fine_tuning.table(task, lora, options.steps or 500, options.seeds or 5))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--steps", type=int, help="1,000 by default, and 500 in fine-tuning")
+    parser.add_argument("--seeds", type=int, help="3 by default, and 5 in fine-tuning")
+    parser.add_argument("--batch", type=int, help="in place of each task's own size")
+    parser.add_argument("--replacement", action="store_true", help="in place of shuffled epochs")
     parser.add_argument("--development", action="store_true", help="the tasks that set constants")
-    parser.add_argument("--robustness", action="store_true", help="vary the batch and the scale")
-    parser.add_argument("--disturbed", action="store_true", help="freezing, fine-tuning, outliers")
-    parser.add_argument("--ours", action="store_true", help="only our own losses")
+    parser.add_argument("--ours", action="store_true", help="leave out the rate-free peers")
+    parser.add_argument("--fine-tuning", choices=["full", "lora"], help="downloads 90 MB")
+    parser.add_argument("--disturbed", action="store_true", help="freezing, boxes, drift, outliers")
+    parser.add_argument("--schedules", action="store_true", help="a schedule after our optimisers")
+    parser.add_argument("--cost", action="store_true", help="the time of a step, and to compile it")
     parser.add_argument("--short", action="store_true", help="only check that it runs")
     options = parser.parse_args()
-    tasks = networks.DEVELOPMENT if options.development else networks.HELD_OUT
-    steps, seeds = options.steps, options.seeds
+    steps, seeds = options.steps or 1000, options.seeds or 3
+    tasks = networks.HELD_OUT + training_tasks.HELD_OUT
+    if options.development:
+        tasks = networks.DEVELOPMENT + training_tasks.DEVELOPMENT
     if options.short:
         tasks, steps, seeds = tasks[-1:], 20, 1
 
-    print(f"{steps} steps; {report.setting()}\n")
-    if options.disturbed:
+    print(f"{report.setting()}\n")
+    if options.fine_tuning:
+        fine_tune(options)
+    elif options.disturbed:
         print(disturbances(seeds))
-        return
-    if options.ours:
-        print(table([t.name for t in tasks], [_means(ours(t, steps, seeds)) for t in tasks]))
-        return
-    if options.robustness:
-        header = ["Task", "Batch 8", "Batch 512", "Usual", "Loss × 1e-6", "Loss × 1e6"]
-        print(report.table(header, [robustness(task, steps) for task in tasks]))
-        return
-    found = [ratios(ours(task, steps, seeds) | peers(task, steps, seeds)) for task in tasks]
-    print(table([task.name for task in tasks], found))
-
-
-def table(names: list[str], found: list[dict[str, np.ndarray]]) -> str:
-    rows = []
-    for name in found[0]:
-        pairs = [task[name] for task in found]
-        pairs.append(np.exp(np.log(pairs).mean(axis=0)))
-        rows.append([name, *(f"{train:.3f} / {held:.3f}" for train, held in pairs)])
-    return report.table(["Training / held-out loss", *names, "Mean"], rows)
+    elif options.schedules:
+        print(schedules(tasks[0], steps, seeds))
+    elif options.cost:
+        print(step_cost.table(rounds=20))
+    else:
+        tasks = [task._replace(batch=options.batch or task.batch) for task in tasks]
+        untuned = OURS if options.ours else OURS | RATE_FREE
+        draw = with_replacement if options.replacement else epochs
+        print(table(tasks, compare(tasks, untuned, steps, seeds, draw)))
 
 
 if __name__ == "__main__":
