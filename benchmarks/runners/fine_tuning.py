@@ -41,7 +41,7 @@ def trainer(task: minilm.Task, lora: bool, make: Callable, steps: int) -> Callab
 
 
 def table(task: minilm.Task, lora: bool, steps: int, seeds: int) -> str:
-    """The peers run on the first seed, and Adam is tuned on its held-out loss, which favours it."""
+    """Adam's rate is tuned on the held-out loss of the first seed, which favours it."""
     rows = []
 
     def add(name: str, run: Callable, rate: float, seeds: int) -> None:
@@ -53,7 +53,7 @@ def table(task: minilm.Task, lora: bool, steps: int, seeds: int) -> str:
     for name, (make, _) in optimisers.TUNED.items():
         run = trainer(task, lora, make, steps)
         rate = optimisers.best_rate(lambda rate, run=run: run(rate, 0), -8 / 3 if lora else -4)
-        add(name, run, rate, 1)
+        add(name, run, rate, seeds if name == "Adam" else 1)
     for name in ("prodigy, cosine", "dadapt_adamw, cosine"):
         make = optimisers.RATE_FREE[name]
         add(name, trainer(task, lora, lambda _, steps, make=make: make(steps), steps), 0.0, 1)
