@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 from tbb_jax import Secant, rules
 
@@ -91,3 +92,17 @@ def train(optimizer, loss, params, steps):
 
     (_, state), path = jax.lax.scan(body, (params, optimizer.init(params)), length=steps)
     return path, state
+
+
+def over_tuned_adam(optimizer, group):
+    """The training loss over tuned Adam's, on the first four small tasks of a group."""
+    pytest.importorskip("sklearn")
+    from benchmarks.problems import training_tasks
+    from benchmarks.runners import training
+
+    make, power = training.TUNED["Adam"]
+    ratios = []
+    for task in getattr(training_tasks, group)[:4]:
+        tuned = training.tuned(training.trainer(task, make, 1000), 0, power)
+        ratios.append(training.trainer(task, lambda *_: optimizer, 1000)(0.0, 0)[0] / tuned[0])
+    return ratios

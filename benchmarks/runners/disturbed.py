@@ -29,8 +29,8 @@ def drifting(drift: np.ndarray) -> Run:
     return Run(np.ones_like(drift), np.ones_like(drift), drift=drift)
 
 
-def at_steps(steps: Any, value: float) -> np.ndarray:
-    return np.where(np.isin(np.arange(STEPS), steps), value, 1.0)
+def at_steps(steps: Any, value: float, length: int = STEPS) -> np.ndarray:
+    return np.where(np.isin(np.arange(length), steps), value, 1.0)
 
 
 def start(seed: int = 0) -> dict:

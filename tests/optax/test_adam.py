@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tbb_jax import adam_tbb
-from tests.helpers import geometric_mean
+from tests.helpers import geometric_mean, over_tuned_adam
 from tests.optax.test_stochastic import BATCHES, error, excess
 
 SLOW = pytest.mark.slow
@@ -78,14 +78,6 @@ def test_rare_embeddings_are_learnt_and_unused_ones_stay():
 
 @SLOW
 def test_it_rivals_tuned_adam_on_small_models():
-    pytest.importorskip("sklearn")
-    from benchmarks.problems import training_tasks
-    from benchmarks.runners import training
-
-    ratios = []
-    for task in training_tasks.HELD_OUT[:4]:
-        make, power = training.TUNED["Adam"]
-        tuned = training.tuned(training.trainer(task, make, 1000), 0, power)
-        ratios.append(training.trainer(task, lambda *_: adam_tbb(), 1000)(0.0, 0)[0] / tuned[0])
+    ratios = over_tuned_adam(adam_tbb(), "HELD_OUT")
     assert geometric_mean(ratios) <= 1.05
     assert max(ratios) <= 1.2

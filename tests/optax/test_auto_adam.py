@@ -1,5 +1,7 @@
 """`auto_adam` against its formulas, closed forms, `optax.adamw` and tuned Adam."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.runners import disturbed
 from tbb_jax import auto_adam
-from tests.helpers import geometric_mean
+from tests.helpers import geometric_mean, over_tuned_adam
 from tests.optax.test_stochastic import BATCHES, error, excess
 
 SLOW = pytest.mark.slow
@@ -35,8 +37,7 @@ def fit(scales):
     return descend(auto_adam(), gradient, jnp.zeros(10), (BATCHES.copy(), scales))[0]
 
 
-def at_steps(steps, value):
-    return np.where(np.isin(np.arange(2000), steps), value, 1.0)
+at_steps = functools.partial(disturbed.at_steps, length=len(BATCHES))
 
 
 def test_noisy_least_squares_at_any_scale_of_the_loss(dtype):
@@ -269,15 +270,7 @@ def test_a_batch_of_runs_takes_the_steps_of_each(float64):
 
 @SLOW
 def test_it_rivals_tuned_adam_on_small_models():
-    pytest.importorskip("sklearn")
-    from benchmarks.problems import training_tasks
-    from benchmarks.runners import training
-
-    ratios = []
-    for task in training_tasks.DEVELOPMENT[:4]:
-        make, power = training.TUNED["Adam"]
-        tuned = training.tuned(training.trainer(task, make, 1000), 0, power)
-        ratios.append(training.trainer(task, lambda *_: auto_adam(), 1000)(0.0, 0)[0] / tuned[0])
+    ratios = over_tuned_adam(auto_adam(), "DEVELOPMENT")
     assert geometric_mean(ratios) <= 1.02
     assert max(ratios) <= 1.1
 
