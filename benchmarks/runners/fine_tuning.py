@@ -55,7 +55,6 @@ def table(task: minilm.Task, lora: bool, steps: int, seeds: int) -> str:
         rate = optimisers.best_rate(lambda rate, run=run: run(rate, 0), -8 / 3 if lora else -4)
         add(name, run, rate, seeds if name == "Adam" else 1)
     for name in ("prodigy, cosine", "dadapt_adamw, cosine"):
-        make = optimisers.RATE_FREE[name]
-        add(name, trainer(task, lora, lambda _, steps, make=make: make(steps), steps), 0.0, 1)
+        add(name, trainer(task, lora, optimisers.RATE_FREE[name], steps), 0.0, 1)
     title = f"{task.name}, {'LoRA' if lora else 'all weights'}"
     return report.table([title, "Rate", "Held-out loss", "By seed"], rows)

@@ -18,9 +18,9 @@ from benchmarks.runners.minibatch import epochs
 from benchmarks.solvers.optimisers import RATE_FREE, TUNED, best_rate, cosine
 
 OURS = {
-    "auto_adam": lambda _: tbb_jax.auto_adam(),
-    "adam_tbb": lambda _: tbb_jax.adam_tbb(),
-    "stochastic_tbb": lambda _: tbb_jax.stochastic_tbb(),
+    "auto_adam": lambda *_: tbb_jax.auto_adam(),
+    "adam_tbb": lambda *_: tbb_jax.adam_tbb(),
+    "stochastic_tbb": lambda *_: tbb_jax.stochastic_tbb(),
 }
 
 
@@ -81,7 +81,7 @@ def compare(tasks: list, untuned: dict, steps: int, seeds: int, draw: Callable) 
     constant_rates = []
     for task in tasks:
         for name, make in untuned.items():
-            run = trainer(task, lambda _, steps, make=make: make(steps), steps, draw)
+            run = trainer(task, make, steps, draw)
             losses[name].append(mean(functools.partial(run, 0.0)))
         for name, (make, power) in TUNED.items():
             run = trainer(task, make, steps, draw)
@@ -120,7 +120,7 @@ def schedules(task: Any, steps: int, seeds: int) -> str:
     }
 
     def loss(make: Callable, factor: optax.Schedule) -> str:
-        chain = optax.chain(make(steps), optax.scale_by_schedule(factor))
+        chain = optax.chain(make(), optax.scale_by_schedule(factor))
         run = trainer(task, lambda *_: chain, steps)
         return f"{report.geometric_mean(run(0.0, seed)[0] for seed in range(seeds)):.3f}"
 
@@ -129,7 +129,7 @@ def schedules(task: Any, steps: int, seeds: int) -> str:
 
 
 def disturbances(seeds: int) -> str:
-    optimizers = [make(None) for make in OURS.values()]
+    optimizers = [make() for make in OURS.values()]
     cases = disturbed.cases(seeds)
     rows = [[name, *disturbed.ratios(optimizers, *case)] for name, case in cases.items()]
     return report.table(["Loss over tuned Adam's", *OURS], rows)

@@ -20,15 +20,15 @@ TUNED = {
     "Adam": (lambda rate, _: optax.adam(rate), -2),
     "Adam, cosine": (lambda rate, steps: optax.adam(cosine(rate, steps)), -2),
 }
-# Each takes the number of steps.
+# These take the same, and ignore the rate.
 RATE_FREE = {
-    "prodigy, cosine": lambda steps: contrib.prodigy(cosine(1, steps), safeguard_warmup=True),
-    "prodigy": lambda _: contrib.prodigy(),
-    "dadapt_adamw, cosine": lambda steps: contrib.dadapt_adamw(cosine(1, steps)),
-    "mechanize, cosine": lambda steps: contrib.mechanize(optax.adam(cosine(1, steps))),
-    "schedule_free_adamw": lambda steps: contrib.schedule_free_adamw(warmup_steps=steps // 10),
-    "dog": lambda _: contrib.dog(),
-    "cocob": lambda _: contrib.cocob(),
+    "prodigy, cosine": lambda _, steps: contrib.prodigy(cosine(1, steps), safeguard_warmup=True),
+    "prodigy": lambda *_: contrib.prodigy(),
+    "dadapt_adamw, cosine": lambda _, steps: contrib.dadapt_adamw(cosine(1, steps)),
+    "mechanize, cosine": lambda _, steps: contrib.mechanize(optax.adam(cosine(1, steps))),
+    "schedule_free_adamw": lambda _, steps: contrib.schedule_free_adamw(warmup_steps=steps // 10),
+    "dog": lambda *_: contrib.dog(),
+    "cocob": lambda *_: contrib.cocob(),
 }
 
 
