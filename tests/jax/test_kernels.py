@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.problems import regression_cases
 from tbb_jax import minimize
 from tbb_jax._inputs.objective import Stored
 from tbb_jax._jax import fusion, sums, tracing
@@ -61,3 +62,17 @@ def test_a_wave_is_fitted_with_jit_disabled():
         result = minimize(lambda x: (jnp.sin(x) - 0.5) ** 2 + (jnp.sin(x) - 0.5) * x, 0.0, tol=0.01)
     assert result.success
     assert result.value < 0
+
+
+# About a twentieth above the counts on JAX 0.10, which are a little higher than on 0.12.
+MOST_KERNELS = {"plain": 90, "paper": 53, "pairs": 168, "fit": 158, "constraints": 305}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MOST_KERNELS)
+def test_a_solve_has_few_kernels(name):
+    """A small solve spends its time on compiling and launching them."""
+    case = regression_cases.CASES[name]
+    with jax.enable_x64(case.is_float64):
+        program = jax.jit(case.solve).lower(regression_cases.data(1)[0]).compile()
+    assert MOST_KERNELS[name] / 2 < program.as_text().count(" fusion(") <= MOST_KERNELS[name]

@@ -4,10 +4,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
 from tbb_jax import Constraint, Status, least_squares, minimize, penalties
+from tests.helpers import PAPER_SETTINGS
 
 SLOW = pytest.mark.slow
 START = {"a": np.array([2.0, -1.0]), "b": 0.5}
@@ -23,6 +25,10 @@ def loss(p, shift):
     return r @ r, aux
 
 
+def halved(g):
+    return {"a": g["a"] / 2, "b": g["b"]}
+
+
 FLOOR = Constraint(lambda p, _: p["a"][0] ** 2 + p["b"], lower=4.0)
 CASES = {
     "plain": (minimize, loss, {}),
@@ -32,6 +38,10 @@ CASES = {
     "penalty": (minimize, loss, {"penalty": penalties.l1(0.5)}),
     "constraints": (minimize, loss, {"pairs": "auto", "constraints": FLOOR}),
     "robust fit": (least_squares, residuals, {"loss": "huber", "bounds": {"b": (0, 1)}}),
+    "projection": (minimize, loss, {"projection": optax.projections.projection_l2_ball}),
+    "preconditioner": (minimize, loss, {"preconditioner": halved}),
+    "preconditioned pairs": (minimize, loss, {"preconditioner": halved, "pairs": 3}),
+    "paper": (minimize, loss, PAPER_SETTINGS),
 }
 NAMES = [name if k < 2 else pytest.param(name, marks=SLOW) for k, name in enumerate(CASES)]
 
@@ -52,6 +62,47 @@ def test_both_ways_of_running_agree(dtype, name):
     chex.assert_trees_all_close((ours.x, ours.aux), (theirs.x, theirs.aux), atol=3e-3)
     assert_allclose(ours.history.value[:4], theirs.history.value[:4], rtol=1e-4)
     chex.assert_trees_all_equal(ours, call(name, history=True, max_steps=500))
+
+
+def assert_same_run(hosted, fused):
+    """In float64 the two differ by rounding alone, which is too little to change a decision."""
+    counts = [(run.status, run.num_steps, run.num_evaluations) for run in (hosted, fused)]
+    chex.assert_trees_all_equal(*counts)
+    chex.assert_trees_all_equal(hosted.history.num_evaluations, fused.history.num_evaluations)
+    chex.assert_trees_all_close(
+        *((run.x, run.grad, run.aux, run.history.value) for run in (hosted, fused)),
+        rtol=1e-10,
+        atol=1e-10,
+    )
+
+
+@SLOW
+@pytest.mark.parametrize("name", CASES)
+def test_both_ways_take_the_same_steps_in_float64(float64, name):
+    fused = jax.jit(lambda shift: call(name, shift, history=True, max_steps=500))
+    for shift in (1.5, 2.0, 3.0):
+        assert_same_run(call(name, shift, history=True, max_steps=500), fused(shift))
+
+
+@SLOW
+@pytest.mark.parametrize("size", [2**12 + 1, 2**17 + 1])
+@pytest.mark.parametrize("max_steps", [7, 500])
+def test_both_ways_take_the_same_steps_on_many_variables(float64, size, max_steps):
+    """Above 2¹² variables a failed run evaluates its best point again, and above 2¹⁷ the host
+    runs compiled blocks of 64 steps."""
+
+    def chain(u, target):
+        return 10 * jnp.sum(jnp.diff(u) ** 2) + jnp.sum(jnp.cosh(u - target)), u.sum()
+
+    def solve(target):
+        options = {"has_aux": True, "history": True, "max_steps": max_steps}
+        return minimize(chain, np.zeros(size), (target,), **options)
+
+    target = np.random.default_rng(0).normal(size=size)
+    result = solve(target)
+    assert_same_run(result, jax.jit(solve)(target))
+    assert result.success == (max_steps == 500)
+    assert_allclose(result.grad, jax.grad(chain, has_aux=True)(result.x, target)[0], atol=1e-10)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -52,8 +52,8 @@ def test_a_bundled_data_set_is_fitted_or_the_run_fails(dtype, raw, pairs):
         result = minimize(
             raw.squares, 0 * weights, (X, y), penalty=penalties.l1(weights), pairs=pairs
         )
-        assert result.success or not pairs
-        assert not result.success or raw.excess(result.x, X, y, weight) < 1e-3
+        assert result.success or (not pairs and result.status == Status.BADLY_SCALED)
+        assert raw.excess(result.x, X, y, weight) < (1e-3 if result.success else 0.1)
 
 
 def circuit(p):
@@ -87,6 +87,11 @@ def test_the_plain_method_does_not_stop_on_the_floor_of_a_valley(float64, name):
     for x0 in fit.starts:
         result = minimize(fit.loss, x0, fit.data())
         assert not result.success or fit.excess(result.x) < 0.02
+        # The same start succeeds by another route, so the failures are the plain method's own.
+        control = minimize(fit.loss, x0, fit.data(), pairs="auto")
+        assert control.success
+        assert fit.excess(control.x) < 0.02
+        assert result.value < fit.loss(x0, *fit.data())
 
 
 @SLOW
@@ -97,7 +102,7 @@ def test_a_valley_is_found_in_a_tree_with_a_complex_leaf(float64, pairs):
         return 1 + 1e7 * (wall - 2) ** 2 + (floor - 1) ** 2 + (p["z"].real - 1) ** 2
 
     result = minimize(loss, {"a": 30.0, "z": 1 + 0.03j}, pairs=pairs)
-    assert result.success or not pairs
+    assert result.success or (not pairs and result.status == Status.BADLY_SCALED)
     assert not result.success or result.value < 1.01
 
 
