@@ -3,9 +3,10 @@
 import sys
 import types
 
-from tbb_jax._descent import best, descent, line_search, stepsize
+from tbb_jax._descent import best, line_search, stepsize
 from tbb_jax._descent.directions import base, broyden, preconditioned, quasi_newton, ring
-from tbb_jax._descent.stopping import stall, state
+from tbb_jax._descent.state import DescentState
+from tbb_jax._descent.stopping import state
 from tbb_jax._minimize import minimizer, options
 from tbb_jax._result import History, Result, Status
 from tbb_jax._running.budget import Budget
@@ -14,6 +15,7 @@ from tbb_jax._table import Table
 Audit = state.Audit
 
 _FORMER_HOMES: dict[str, list[type]] = {
+    "_descent.stopping.stall": [state.Stall],
     "_experiments.table": [Table],
     "_geometry.base": [base.Point],
     "_geometry.corrected": [quasi_newton.Cache],
@@ -21,9 +23,8 @@ _FORMER_HOMES: dict[str, list[type]] = {
     "_geometry.quasi_newton": [quasi_newton.Cache],
     "_loops.audit": [Audit],
     "_loops.best": [best.Best],
-    "_loops.descent": [descent.State],
     "_loops.settling": [state.Start],
-    "_loops.stall": [stall.Stall],
+    "_loops.stall": [state.Stall],
     "_method.acceptance": [line_search.Search],
     "_method.bfgs": [ring.Memory],
     "_method.broyden": [broyden.Metric],
@@ -33,7 +34,7 @@ _FORMER_HOMES: dict[str, list[type]] = {
     "_solvers.minimizer": [minimizer.Minimizer, minimizer.MinimizerState, minimizer.Static],
     "_solvers.options": [options.Functions, options.Options],
     "_solvers.result": [History, Result, Status],
-    "_stopping.stall": [stall.Stall],
+    "_stopping.stall": [state.Stall],
     "_stopping.watch": [state.Start],
 }
 
@@ -44,5 +45,7 @@ def restore_former_homes() -> None:
 
     for home in ("_loops.stopping", "_stopping.watch"):
         module(home)["Watch"] = state.TerminationState
+    for home in ("_loops.descent", "_descent.state"):
+        module(home)["State"] = DescentState
     for home, classes in _FORMER_HOMES.items():
         module(home).update({cls.__name__: cls for cls in classes})

@@ -1,7 +1,8 @@
 """Counts and times of each solver in this checkout, beside those of another commit.
 
-Each version has a process of its own, and the two take turns. The exit status is 1 if a status
-has changed or a count has risen. Times are only marked, since they vary from run to run.
+Each version has a process of its own, and the two take turns on one core. A ratio of times is the
+median over the turns. A first call is timed once, so trust only the mean of those ratios. The exit
+status is 1 if a status has changed or a count has risen.
 """
 
 import argparse
@@ -9,10 +10,12 @@ import concurrent.futures
 import contextlib
 import io
 import multiprocessing
+import os
 import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -25,7 +28,6 @@ from benchmarks.problems.regression_cases import CASES, data
 
 ROOT = Path(__file__).parents[2]
 LANES = 256
-SLOWER = 1.05
 
 _call: Callable[[], tuple]  # In a worker, the case that is being measured.
 
@@ -69,17 +71,29 @@ def _export(commit: str, folder: str) -> None:
         archive.extractall(folder, filter="data")
 
 
-def _row(versions: dict[str, Callable], name: str, form: str, rounds: int) -> tuple[list, bool]:
+def _row(versions: dict[str, Callable], name: str, form: str, seconds: float) -> tuple[list, bool]:
     """The cells of one case, and whether its statuses and counts are as good as they were."""
     waits, outputs = zip(
         *(call(_first_call, folder, name, form) for folder, call in versions.items()), strict=True
     )
     (old_status, old_count, old_x), (status, count, x) = outputs
-    times = np.min([[call(_later_call) for call in versions.values()] for _ in range(rounds)], 0)
+    turns, end = [], time.perf_counter() + seconds
+    while len(turns) < 5 or time.perf_counter() < end:
+        turns.append([call(_later_call) for call in versions.values()])
+    old_times, times = np.transpose(turns)
     changed, before, now = np.sum(status != old_status), np.sum(old_count), np.sum(count)
     is_same = jax.tree.all(jax.tree.map(np.array_equal, old_x, x))
-    ratios = [f"{b / a:.2f}{' !' if b > SLOWER * a else ''}" for a, b in (waits, times)]
-    cells = [name, form, changed, before, now, "yes" if is_same else "no", 1e3 * times[1], *ratios]
+    ratios = waits[1] / waits[0], np.median(times / old_times)
+    cells = [
+        name,
+        form,
+        changed,
+        before,
+        now,
+        "yes" if is_same else "no",
+        1e3 * min(times),
+        *ratios,
+    ]
     return cells, not changed and now <= before
 
 
@@ -87,19 +101,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="HEAD", help="such as the last release")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, metavar="NAME")
-    parser.add_argument("--rounds", type=int, default=15, help="of timing; the best counts")
+    parser.add_argument("--seconds", type=float, default=2.0, help="of timing for each row")
     parser.add_argument("--short", action="store_true", help="only check that it runs")
     options = parser.parse_args()
     names = ["quadratic"] if options.short else options.cases
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     with tempfile.TemporaryDirectory() as folder:
         _export(options.commit, folder)
         with _version(folder) as old, _version(str(ROOT)) as new:
             versions = {folder: old, str(ROOT): new}
             runs = [(name, form) for name in names for form in CASES[name].forms]
-            rows, passed = zip(*(_row(versions, *run, options.rounds) for run in runs), strict=True)
+            rows, passed = zip(
+                *(_row(versions, *run, options.seconds) for run in runs), strict=True
+            )
     header = ["Case", "Form", "Statuses changed", "Evaluations before", "Now", "Same bits", "ms"]
     print(f"{report.setting()}. Ratios are of this checkout over {options.commit}.\n")
-    print(report.table([*header, "First call", "Later calls"], rows))
+    means = ["Mean", *[""] * 6, *(report.geometric_mean(row[k] for row in rows) for k in (-2, -1))]
+    print(report.table([*header, "First call", "Later calls"], [*rows, means]))
     sys.exit(not all(passed))
 
 

@@ -1,4 +1,4 @@
-"""Constraints, in our spelling and in SciPy's."""
+"""Constraints, in our form and in SciPy's."""
 
 import dataclasses
 import sys
@@ -13,7 +13,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from tbb_jax import _checks as checks
-from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._constraints.lagrangian import ConstraintVector
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.pytrees import pytree
@@ -67,9 +67,9 @@ def as_list(given: Any) -> list:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def check(given: Any) -> Constraint | list[Constraint]:
-    """One constraint or a list, as it was given, but in our spelling."""
-    checked = [_checked(_as_ours(item)) for item in as_list(given)]
+def check_constraints(given: Any) -> Constraint | list[Constraint]:
+    """One constraint or a list, as it was given, but as `Constraint`s."""
+    checked = [_checked(_as_constraint(item)) for item in as_list(given)]
     return checked if isinstance(given, list | tuple) else checked[0]
 
 
@@ -93,7 +93,7 @@ def limits_of_object(given: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _as_ours(given: Any) -> Constraint:
+def _as_constraint(given: Any) -> Constraint:
     if isinstance(given, Constraint):
         checks.function("a constraint's fun", given.fun, "fun(x, *args)")
         return dataclasses.replace(given, fun=staging.opened_within(given.fun))
@@ -152,13 +152,13 @@ def _filled(limit: Any, default: float) -> Tree:
 
 
 def trace(
-    given: Constraint | list[Constraint], bind: Callable, x: Tree
-) -> tuple[Constraints, Tree]:
-    """All as one vector, and zeros like their values. `bind` makes each a function of this x."""
+    given: Constraint | list[Constraint], evaluate: Callable, x: Tree
+) -> tuple[ConstraintVector, Tree]:
+    """All as one vector, and zeros like their values. `evaluate(fun, x)` calls one of them."""
     items, dtype = as_list(given), tree.scalar_dtype(x)
 
     def values(x: Tree) -> list:
-        return [_real_values(bind(item.fun)(x)) for item in items]
+        return [_real_values(evaluate(item.fun, x)) for item in items]
 
     try:
         traced = tracing.hoist(values, x)
@@ -171,7 +171,7 @@ def trace(
         for end in ("lower", "upper")
     )
     flat = tracing.hoist(lambda x: tracing.vary_like(tree.flat(traced(x)).astype(dtype), x), x)
-    return Constraints(flat, lower, upper), zeros if isinstance(given, list) else zeros[0]
+    return ConstraintVector(flat, lower, upper), zeros if isinstance(given, list) else zeros[0]
 
 
 def _real_values(output: Any) -> Tree:

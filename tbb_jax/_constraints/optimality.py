@@ -2,21 +2,20 @@
 
 With L the Lagrangian, it asks entry by entry for
 
-    |∇f − Jᵀλ| ≤ δ·(|∇f| + |J|ᵀ|λ| + |∇²L|·|x|),    miss ≤ δ′·|J|·|x|,
+    |∇f − Jᵀλ| ≤ δ·(|∇f| + |J|ᵀ|λ| + |∇²L|·|x|),    residual ≤ δ′·|J|·|x|,
 
-where a constraint's miss is its violation, or its distance from the limit if it has a multiplier.
+where a constraint's residual is its violation, or its distance from the limit if λ ≠ 0.
 The sums on the right are estimated from below. Only this point enters, so no start can loosen it.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from tbb_jax._constraints.estimates import Estimates, magnitudes
-from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._constraints.lagrangian import ConstraintVector
 from tbb_jax._descent.directions.base import Point
 from tbb_jax._descent.state import DescentSettings
 from tbb_jax._jax import tree
@@ -49,22 +48,23 @@ def num_probes(x: Tree) -> int:
     return 2 + int(math.log10(tree.size(x)))
 
 
-def probe_point(method: DescentSettings, x: Tree, k: jax.Array, blur: ArrayLike) -> Tree:
+def probe_point(method: DescentSettings, x: Tree, outer: Any, k: Any, least_size: Any) -> Tree:
     """x + h·σ∘x with |σ| ≤ 1, where ∇L changes by at most h·|∇²L|·|x|.
 
-    A gradient from differences cannot tell a variable from zero, so `blur` is added to |x|.
+    Finite differences cannot resolve a variable below `least_size`, so that is added to |x|.
     """
-    signs = tree.irregular(k, tree.widen(x))
-    move = jax.tree.map(
-        lambda s, u: _step(x) * s * (u + blur).astype(s.dtype), signs, magnitudes(x)
-    )
+    signs = tree.pseudo_random(num_probes(x) * outer + k, tree.widen(x))
+    h, sizes = _step(x), magnitudes(x)
+    move = jax.tree.map(lambda s, u: h * s * (u + least_size).astype(s.dtype), signs, sizes)
     return method.geometry.enter(tree.cast_like(tree.add(tree.widen(x), move), x))
 
 
-def with_probe(_: DescentSettings, known: tuple, new: Estimates, grad: Tree, force: Tree) -> tuple:
+def after_probe(
+    _: DescentSettings, known: tuple, new: Estimates, grad: Tree, jt_lambda: Tree
+) -> tuple:
     """The estimates of |∇²L|·|x| and of the constraints' part in it, after one more such point."""
-    of_force = tree.sub(force, new.force)
-    changes = tree.sub(tree.sub(grad, new.at.grad), of_force), of_force
+    of_constraints = tree.sub(jt_lambda, new.jt_lambda)
+    changes = tree.sub(tree.sub(grad, new.at.grad), of_constraints), of_constraints
     seen = magnitudes(tree.finite_or_zero(changes))
     return jax.tree.map(lambda old, z: jnp.maximum(old, z / _step(new.at.x)), known, seen)
 
@@ -79,38 +79,43 @@ def free_part(method: DescentSettings, x: Tree, vector: Tree, stepsize: jax.Arra
     return magnitudes(method.geometry.residual_near(point, stepsize)(x, vector))
 
 
-def is_broken(method: DescentSettings, miss: jax.Array, new: Estimates) -> jax.Array:
+def is_violated(method: DescentSettings, residual: jax.Array, new: Estimates) -> jax.Array:
     rounding = 4 * tree.eps(new.at.x) * abs(new.at.c)
-    return ~(abs(miss) <= tolerances(method, new.at.x)[1] * new.local_scales + rounding)
+    return ~(abs(residual) <= tolerances(method, new.at.x)[1] * new.local_scales + rounding)
 
 
 def errors(
-    method: DescentSettings, limits: Constraints, new: Estimates, curvature: Tree, step: jax.Array
-) -> Errors:
-    (x, _, grad, c), share = new.at, tolerances(method, new.at.x)[0]
-    residual = free_part(method, x, tree.sub(grad, new.force), step)
-    terms = tree.add(tree.add(magnitudes(tree.finite_or_zero(grad)), new.force_terms), curvature)
-    failed = jax.tree.map(lambda r, most: ~(r <= most), residual, tree.scale(share, terms))
-    return Errors(failed, is_broken(method, limits.miss(c, new.multipliers), new))
-
-
-def cannot_hold(
     method: DescentSettings,
-    limits: Constraints,
+    limits: ConstraintVector,
+    new: Estimates,
+    curvature: Tree,
+    step: jax.Array,
+) -> Errors:
+    (x, _, grad, c), delta = new.at, tolerances(method, new.at.x)[0]
+    residual = free_part(method, x, tree.sub(grad, new.jt_lambda), step)
+    terms = tree.add(
+        tree.add(magnitudes(tree.finite_or_zero(grad)), new.jt_lambda_terms), curvature
+    )
+    failed = jax.tree.map(lambda r, most: ~(r <= most), residual, tree.scale(delta, terms))
+    return Errors(failed, is_violated(method, limits.residual(c, new.multipliers), new))
+
+
+def is_least_violation(
+    method: DescentSettings,
+    limits: ConstraintVector,
     new: Estimates,
     curvature: Tree,
     sizes: Tree,
     step: jax.Array,
 ) -> jax.Array:
-    """Whether this is a point of least violation: the constraints' gradients cancel in each entry,
-    and what is left of them could not mend the violation within the sizes of the variables."""
+    """Whether the terms of Jᵀλ cancel in each entry, and what is left of them could not remove the
+    violation by a step of a few times the sizes of the variables."""
     excess = limits.excess(new.at.c)
-    push = free_part(method, new.at.x, jax.tree.map(jnp.negative, new.dominant_force), step)
-    stays = jax.tree.map(lambda p, t, h: ~(p <= t / 100 + 4 * h), push, new.force_terms, curvature)
-    is_far = 4 * tree.dot(push, sizes) < -tree.dot(
-        new.dominant, limits.miss(new.at.c, new.dominant)
-    )
-    return ~any_of(stays) & is_far & is_broken(method, excess, new).any()
+    slope = free_part(method, new.at.x, jax.tree.map(jnp.negative, new.jt_dominant), step)
+    terms, residual = new.jt_lambda_terms, limits.residual(new.at.c, new.dominant)
+    remains = jax.tree.map(lambda p, t, h: ~(p <= t / 100 + 4 * h), slope, terms, curvature)
+    is_far = 4 * tree.dot(slope, sizes) < -tree.dot(new.dominant, residual)
+    return ~any_of(remains) & is_far & is_violated(method, excess, new).any()
 
 
 def nearest_zeros(
@@ -124,9 +129,9 @@ def nearest_zeros(
     def leaf(x: jax.Array, fails: jax.Array, noise: jax.Array) -> jax.Array:
         return jnp.where((fails | failed.constraints.any()) & (abs(x) <= noise), 0, x)
 
-    if (box := method.geometry.plain_box) is not None:  # A corner may be a saddle with no slope.
-        pushes = tree.multiply(tree.sub(new.at.grad, new.force), new.at.x)
-        spared = jax.tree.map(lambda a, b, p: ((a == 0) | (b == 0)) & (p <= 0), *box, pushes)
-        x_noise = tree.zero_where(spared, x_noise)
+    if (box := method.geometry.plain_box) is not None:  # A bound at 0 may be a saddle point.
+        slopes = tree.multiply(tree.sub(new.at.grad, new.jt_lambda), new.at.x)
+        kept = jax.tree.map(lambda a, b, p: ((a == 0) | (b == 0)) & (p <= 0), *box, slopes)
+        x_noise = tree.zero_where(kept, x_noise)
     x = method.geometry.enter(jax.tree.map(leaf, new.at.x, failed.gradient, x_noise))
     return x, jnp.where(abs(new.multipliers) <= noise, 0, new.multipliers)

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints import rounds
 from tbb_jax._constraints.estimates import grown, magnitudes
-from tbb_jax._constraints.lagrangian import Constraints
+from tbb_jax._constraints.lagrangian import ConstraintVector
+from tbb_jax._constraints.state import OuterState
 from tbb_jax._derivatives import implicit
-from tbb_jax._derivatives.optimality import Problem
+from tbb_jax._derivatives.optimality import ImplicitProblem
 from tbb_jax._descent.directions.base import Geometry, length_of
 from tbb_jax._descent.directions.euclidean import Euclidean
 from tbb_jax._jax import tree
@@ -28,11 +28,11 @@ from tbb_jax._jax.tree import Tree, stop_gradient
 from tbb_jax._result import Result
 
 
-class Answer(NamedTuple):
-    """What the rounds found. No derivative passes through it."""
+class Solution(NamedTuple):
+    """What the loop found. No derivative passes through it."""
 
     x: Tree
-    force: Tree  # ∇L, which the bounds or a penalty balance.
+    grad: Tree  # ∇L, which the bounds or a penalty balance.
     multipliers: jax.Array
     active: jax.Array
     sizes: Tree
@@ -40,100 +40,106 @@ class Answer(NamedTuple):
     scales: jax.Array
 
     @classmethod
-    def of(cls, state: rounds.State, force: Tree, constraints: Constraints) -> "Answer":
+    def of(cls, state: OuterState, grad: Tree, constraints: ConstraintVector) -> "Solution":
         active = (state.multipliers != 0) | (constraints.lower == constraints.upper)
         # The solve equilibrates its equations, so these need only keep the numbers in range.
         least = jax.tree.map(jnp.ones_like, magnitudes(state.at.x))
         sizes = grown(tree.scale(1e-3 * tree.unit_of(tree.max_abs(state.at.x)), least), state.at.x)
         of_f, scales = state.scales.objective, state.scales.constraints
-        return cls(state.at.x, force, state.multipliers, active, sizes, of_f, scales)
+        return cls(state.at.x, grad, state.multipliers, active, sizes, of_f, scales)
 
 
 @pytree
-class Frame:
-    """The way from (z, μ) to x and λ."""
+class Coordinates:
+    """The map from (z, μ) to x and λ."""
 
-    answer: Answer
+    solution: Solution
     geometry: Geometry
-    constraints: Constraints
+    constraints: ConstraintVector
 
     @property
     def stepsize(self) -> jax.Array:
-        """t. Any is right, and one that moves x by less than its length keeps the digits."""
-        reach, force = length_of(self.answer.sizes), tree.finite_or_zero(self.answer.force)
-        return reach / jnp.maximum(length_of(force), self.answer.objective_scale / reach)
+        """t. Any is right, and one with ‖t·∇L‖ ≤ ‖u‖ loses no digits of x."""
+        length, grad = length_of(self.solution.sizes), tree.finite_or_zero(self.solution.grad)
+        return length / jnp.maximum(length_of(grad), self.solution.objective_scale / length)
 
     def project(self, y: Tree) -> Tree:
         if (box := self.geometry.plain_box) is None:
             prox = self.geometry.prox
             return y if prox is None else prox(y, self.stepsize)
-        on_bound = stop_gradient(box).active(self.answer.x, self.answer.force)
+        on_bound = stop_gradient(box).active(self.solution.x, self.solution.grad)
 
         def leaf(
             on_bound: jax.Array, y: jax.Array, x: jax.Array, low: Tree, high: Tree
         ) -> jax.Array:
             return jnp.where(on_bound, jnp.where(x <= low, low, high), y)
 
-        return jax.tree.map(leaf, on_bound, y, self.answer.x, *box)
+        return jax.tree.map(leaf, on_bound, y, self.solution.x, *box)
 
     def y(self, z: Tree) -> Tree:
-        y = self.answer.x
+        y = self.solution.x
         if self.geometry.plain_box is None and self.geometry.prox is not None:
-            y = tree.add_scaled(y, -self.stepsize, tree.finite_or_zero(self.answer.force))
-        return tree.cast_like(tree.add(y, tree.multiply(self.answer.sizes, z)), y)
+            y = tree.add_scaled(y, -self.stepsize, tree.finite_or_zero(self.solution.grad))
+        return tree.cast_like(tree.add(y, tree.multiply(self.solution.sizes, z)), y)
 
     def x(self, z: Tree) -> Tree:
         """At z = 0 it is x* to the last bit, whatever P rounds."""
         fixed = stop_gradient(self)
         anchor = fixed.project(fixed.y(tree.zeros_like(z)))
-        return tree.add(self.answer.x, jax.tree.map(jnp.subtract, self.project(self.y(z)), anchor))
+        return tree.add(
+            self.solution.x, jax.tree.map(jnp.subtract, self.project(self.y(z)), anchor)
+        )
 
     def multipliers(self, mu: jax.Array) -> jax.Array:
-        at = self.answer
+        at = self.solution
         return at.multipliers + jnp.where(at.active, mu * (at.objective_scale / at.scales), 0)
 
     def gaps(self, c: jax.Array) -> jax.Array:
-        at, (_, lower, upper) = self.answer, self.constraints
+        at, (_, lower, upper) = self.solution, self.constraints
         limit = jnp.where(at.active, jnp.where(at.multipliers < 0, upper, lower), 0)
         return jnp.where(at.active, c - limit, 0)
 
 
 @pytree
 class Lagrangian:
-    frame: Frame
+    coords: Coordinates
     value: Callable[[Tree], jax.Array]
 
     def __call__(self, point: tuple[Tree, jax.Array]) -> jax.Array:
-        frame, x = self.frame, self.frame.x(point[0])
-        value = frame.geometry.penalised(self.value(x), x)
-        gaps = frame.gaps(frame.constraints.values(x))
-        return value - tree.dot(frame.multipliers(point[1]), gaps).astype(value.dtype)
+        coords, x = self.coords, self.coords.x(point[0])
+        value = coords.geometry.penalised(self.value(x), x)
+        gaps = coords.gaps(coords.constraints.values(x))
+        return value - tree.dot(coords.multipliers(point[1]), gaps).astype(value.dtype)
 
 
 @pytree
 class Equations:
-    frame: Frame
+    coords: Coordinates
     gradient: Callable[[Tree], Tree]
 
     def __call__(self, point: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
-        (z, mu), frame, at = point, self.frame, self.frame.answer
-        x, y = frame.x(z), frame.y(z)
-        c, transposed = frame.constraints.pull(x)
-        force = tree.sub(self.gradient(x), transposed(frame.multipliers(mu)))
-        if frame.geometry.prox is not None:
-            force = tree.add_scaled(force, 1 / frame.stepsize, tree.sub(y, x))
-            force = jax.jvp(frame.project, (y,), (tree.cast_like(force, y),))[1]
-        by_z = tree.cast_like(tree.scale(1 / at.objective_scale, tree.multiply(at.sizes, force)), z)
-        return by_z, jnp.where(at.active, -frame.gaps(c) / at.scales, mu)
+        (z, mu), coords, at = point, self.coords, self.coords.solution
+        x, y = coords.x(z), coords.y(z)
+        c, transposed = coords.constraints.vjp(x)
+        grad = tree.sub(self.gradient(x), transposed(coords.multipliers(mu)))
+        if coords.geometry.prox is not None:
+            grad = tree.add_scaled(grad, 1 / coords.stepsize, tree.sub(y, x))
+            grad = jax.jvp(coords.project, (y,), (tree.cast_like(grad, y),))[1]
+        by_z = tree.cast_like(tree.scale(1 / at.objective_scale, tree.multiply(at.sizes, grad)), z)
+        return by_z, jnp.where(at.active, -coords.gaps(c) / at.scales, mu)
 
 
 def differentiable(
-    result: Result, answer: Answer, problem: Problem, constraints: Constraints, knobs: Tree
+    result: Result,
+    solution: Solution,
+    problem: ImplicitProblem,
+    constraints: ConstraintVector,
+    settings: Tree,
 ) -> tuple[Result, jax.Array]:
     """The result and the multipliers, with the derivatives of x, of the value and of λ."""
-    frame = Frame(answer, problem.geometry, constraints)
-    parts = Lagrangian(frame, problem.value), Equations(frame, problem.gradient)
-    saddle = Problem(*parts, Euclidean(bare=True, reproducible=False), is_definite=False)
-    origin = tree.zeros_like((answer.x, answer.multipliers))
-    (z, mu), value = implicit.at_origin(result, origin, saddle, knobs)
-    return dataclasses.replace(result, x=frame.x(z), value=value), frame.multipliers(mu)
+    coords = Coordinates(solution, problem.geometry, constraints)
+    parts = Lagrangian(coords, problem.value), Equations(coords, problem.gradient)
+    saddle = ImplicitProblem(*parts, Euclidean(), is_definite=False)
+    origin = tree.zeros_like((solution.x, solution.multipliers))
+    (z, mu), value = implicit.at_origin(result, origin, saddle, settings)
+    return dataclasses.replace(result, x=coords.x(z), value=value), coords.multipliers(mu)

@@ -1,4 +1,4 @@
-"""The units in which f and each constraint enter a round. They guide a run, and never judge it."""
+"""The scales of f and of each constraint in a subproblem. The optimality test does not use them."""
 
 from typing import NamedTuple
 
@@ -6,31 +6,31 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._constraints.estimates import Estimates, grown, magnitudes
-from tbb_jax._constraints.lagrangian import Constraints, Sample
+from tbb_jax._constraints.lagrangian import ConstraintVector, Evaluation
 from tbb_jax._descent.directions.base import length_of
 from tbb_jax._descent.state import DescentSettings
-from tbb_jax._descent.stopping.tolerance import START_SHARE
+from tbb_jax._descent.stopping.state import START_FRACTION
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
-FACTOR = 10  # ρ and the scales change by this factor in a round. It is also the least ρ.
+FACTOR = 10  # ρ and the scales change by this factor in an outer iteration.
 
 
 class Scales(NamedTuple):
     sizes: Tree  # Of the variables.
     objective: jax.Array
     constraints: jax.Array
-    measured: jax.Array  # The constraints' scales with no lag,
-    local: jax.Array  # and for sizes of |x|.
+    measured: jax.Array  # ‖∇cᵢ∘u‖ at this point,
+    local: jax.Array  # and ‖∇cᵢ∘x‖.
 
     @property
     def accuracy(self) -> jax.Array:
-        """What a round measures the misses by."""
-        return jnp.maximum(self.local, START_SHARE * self.constraints)
+        """What a subproblem's tolerance of the gaps is relative to."""
+        return jnp.maximum(self.local, START_FRACTION * self.constraints)
 
     @property
-    def least_penalty(self) -> jax.Array:
-        """The scale of f is a norm over all variables. Each of many constraints sees a part."""
+    def least_rho(self) -> jax.Array:
+        """Ten times the scale of f, and less in proportion to 1/√m for m > 100 constraints."""
         return FACTOR * self.objective / max(len(self.constraints) ** 0.5 / FACTOR, 1)
 
 
@@ -40,10 +40,16 @@ def first_sizes(x: Tree) -> Tree:
     return jax.tree.map(lambda u: jnp.where(u > 0, u, greatest.astype(u.dtype)), magnitudes(x))
 
 
-def first_gaps(limits: Constraints, first: Estimates) -> tuple[jax.Array, jax.Array]:
+def first_gaps(limits: ConstraintVector, first: Estimates) -> tuple[jax.Array, jax.Array]:
     """The scale of each constraint, and its violation in that unit."""
     scales = tree.unit_of(jnp.maximum(first.scales, limits.distance(first.at.c)))
     return scales, limits.excess(first.at.c) / scales
+
+
+def first_weights(_: DescentSettings, limits: ConstraintVector, first: Estimates) -> tuple:
+    """v, and the w for which Jᵀw is the gradient of ‖v‖²/2."""
+    scales, gaps = first_gaps(limits, first)
+    return gaps, gaps / scales
 
 
 def towards_limits(method: DescentSettings, x: Tree, gaps: jax.Array, normal: Tree) -> Tree:
@@ -57,7 +63,7 @@ def towards_limits(method: DescentSettings, x: Tree, gaps: jax.Array, normal: Tr
 
 def at_start(
     method: DescentSettings,
-    limits: Constraints,
+    limits: ConstraintVector,
     first: Estimates,
     nearer: Tree,
     grad: Tree,
@@ -73,14 +79,19 @@ def at_start(
     return Scales(sizes, of_f, scales, first.scales, first.local_scales)
 
 
-def after_round(
-    method: DescentSettings, limits: Constraints, old: Scales, new: Estimates, afresh: jax.Array
+def updated(
+    method: DescentSettings,
+    limits: ConstraintVector,
+    old: Scales,
+    new: Estimates,
+    afresh: jax.Array,
 ) -> Scales:
-    """Sizes grow with x. Unless `afresh`, scales fall with a lag: a slope may vanish by chance."""
+    """Sizes grow with x. A gradient may vanish by chance, so scales shrink by at most `FACTOR`
+    unless they are measured `afresh`."""
 
     def follow(old: jax.Array, new: jax.Array) -> jax.Array:
-        lagging = jnp.maximum(new, old / FACTOR)
-        return jnp.where(new > 0, jnp.where(afresh, jnp.maximum(new, old * 1e-6), lagging), old)
+        limited = jnp.maximum(new, old / FACTOR)
+        return jnp.where(new > 0, jnp.where(afresh, jnp.maximum(new, old * 1e-6), limited), old)
 
     sizes, c = grown(old.sizes, new.at.x), new.at.c
     scales = follow(old.constraints, jnp.maximum(new.scales, limits.distance(c)))
@@ -89,22 +100,22 @@ def after_round(
 
 
 def fresh_sizes(old: Tree, x: Tree, new: Estimates, curvature: Tree) -> Tree:
-    """|x|, or if greater the move that would change the Lagrangian by a small share of its terms.
+    """|x|, or if greater the move that would change the Lagrangian by 1% of its terms.
 
     That gives a variable near zero a size in its own unit. Without any, the old one shrinks.
     """
     terms = tree.add(
-        tree.add(magnitudes(tree.finite_or_zero(new.at.grad)), new.force_terms), curvature
+        tree.add(magnitudes(tree.finite_or_zero(new.at.grad)), new.jt_lambda_terms), curvature
     )
-    work = tree.max_abs(tree.multiply(terms, magnitudes(x))) / FACTOR**2
+    change = tree.max_abs(tree.multiply(terms, magnitudes(x))) / FACTOR**2
 
     def leaf(old: jax.Array, terms: jax.Array) -> jax.Array:
-        own = jnp.minimum(tree.divide(work.astype(old.dtype), terms), old / START_SHARE)
-        return jnp.where(own > 0, own, START_SHARE * old)
+        own = jnp.minimum(tree.divide(change.astype(old.dtype), terms), old / START_FRACTION)
+        return jnp.where(own > 0, own, START_FRACTION * old)
 
     return grown(jax.tree.map(leaf, old, terms), x)
 
 
-def _of_objective(method: DescentSettings, at: Sample, sizes: Tree) -> jax.Array:
+def _of_objective(method: DescentSettings, at: Evaluation, sizes: Tree) -> jax.Array:
     penalty = abs(method.geometry.penalised(jnp.zeros_like(at.value), at.x)).astype(at.c.dtype)
     return length_of(tree.multiply(tree.finite_or_zero(at.grad), sizes)) + penalty

@@ -1,76 +1,69 @@
-"""What is kept from one round to the next."""
+"""What is kept from one outer iteration to the next."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints.estimates import Estimates
-from tbb_jax._constraints.inner import Round
-from tbb_jax._constraints.lagrangian import Augmentation, Sample
+from tbb_jax._constraints.lagrangian import Augmentation, Evaluation
 from tbb_jax._constraints.scaling import Scales
-from tbb_jax._descent.state import State as Run
 
-IDLE_TO_DOUBT = 2  # After so many idle rounds, rounding or the constraints are at fault.
-
-
-class RoundEnd(NamedTuple):
-    round: Round
-    run: Run
-    new: Estimates
+# If so many outer iterations have not reduced the gaps, suspect rounding error or infeasibility.
+SUSPICIOUS_IDLE = 2
 
 
 class Outcome(NamedTuple):
-    """What a round has brought about."""
+    """The verdicts on one outer iteration."""
 
-    status: jax.Array  # Its own.
-    holds: jax.Array  # The constraints are met, and complementary to the multipliers.
-    improved: jax.Array
+    status: jax.Array  # Of its subproblem.
+    holds: jax.Array  # The constraints are feasible, and complementary to the multipliers.
+    improved: jax.Array  # The greatest gap has shrunk enough.
     has_moved: jax.Array
     has_failed: jax.Array
     has_diverged: jax.Array
-    is_cornered: jax.Array
-    is_worse: jax.Array  # Than a feasible start.
+    is_degenerate: jax.Array  # It ended on bounds where a gradient vanishes.
+    is_worse: jax.Array  # f is above that of a feasible start.
     is_solution: jax.Array
     is_infeasible: jax.Array
     is_unbounded: jax.Array
-    is_retested: jax.Array  # It ended as if at a solution, and the test refused that once,
-    restarts: jax.Array  # or for good.
+    is_retested: jax.Array  # It can do no more, and failed the optimality test for the first time,
+    restarts: jax.Array  # or for the second.
 
 
 class Counters(NamedTuple):
-    rounds: jax.Array
-    idle: jax.Array  # Rounds since the gaps last improved.
+    outer: jax.Array  # Outer iterations: all of them,
+    idle: jax.Array  # those since the gaps last shrank,
     restarts: jax.Array
-    blocked: jax.Array  # Rounds in a row that ended at what looks like a point of least violation.
+    infeasible: jax.Array  # and those in a row that ended at a point of least violation.
 
     def after(self, last: Outcome) -> "Counters":
         idle = jnp.where(last.holds, self.idle, jnp.where(last.improved, 0, self.idle + 1))
-        blocked = jnp.where(last.is_infeasible & (idle >= IDLE_TO_DOUBT), self.blocked + 1, 0)
+        is_infeasible = last.is_infeasible & (idle >= SUSPICIOUS_IDLE)
+        infeasible = jnp.where(is_infeasible, self.infeasible + 1, 0)
         restarts = self.restarts + last.restarts.astype(jnp.int32)
-        return Counters(self.rounds + 1, idle, restarts, blocked)
+        return Counters(self.outer + 1, idle, restarts, infeasible)
 
 
 class Origin(NamedTuple):
     """The start, to which a run returns if it has found something worse."""
 
-    at: Sample
+    at: Evaluation
     scales: Scales
     value: jax.Array  # With any penalty, or infinite if the start is infeasible.
 
 
-class State(NamedTuple):
-    at: Sample
+class OuterState(NamedTuple):
+    at: Evaluation
     multipliers: jax.Array
-    penalty: jax.Array  # ρ
+    rho: jax.Array
     scales: Scales
-    remember: jax.Array  # Whether the next round keeps the curvature that the last one learnt.
-    only_tests: jax.Array  # Whether it takes no step, since x and λ have just been given zeros.
-    is_fresh: jax.Array  # Whether it is the first with these scales.
+    keeps_curvature: jax.Array  # Whether the next subproblem starts with the pairs of the last.
+    only_tests: jax.Array  # Whether it takes no step, since entries of x and λ were just set to 0.
+    has_new_scales: jax.Array
     was_feasible: jax.Array
     counters: Counters
     status: jax.Array
 
     @property
     def term(self) -> Augmentation:
-        return Augmentation(self.multipliers, self.penalty, self.scales.constraints)
+        return Augmentation(self.multipliers, self.rho, self.scales.constraints)

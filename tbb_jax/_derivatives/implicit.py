@@ -15,30 +15,34 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from tbb_jax._derivatives.optimality import Condition, Evidence, Problem, Solution
+from tbb_jax._derivatives.optimality import Condition, Evidence, ImplicitProblem, Solution
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.nan_tangents import nan_tangent_unless
 from tbb_jax._jax.tree import Tree, inexact_leaves
 from tbb_jax._result import Result, Status
 
 
-def differentiable(result: Result, first_norm: jax.Array, problem: Problem, knobs: Tree) -> Result:
-    """A result whose derivatives were stopped, with the true ones. Those by `knobs` are zero."""
+def differentiable(
+    result: Result, first_norm: jax.Array, problem: ImplicitProblem, settings: Tree
+) -> Result:
+    """A result whose derivatives were stopped, with the true ones. Those by `settings` are zero."""
     stalled = result.status == Status.STALLED.value
     evidence = Evidence(result.success, stalled, result.grad_norm, first_norm)
     solution = Solution(result.x, result.value, result.grad)
     attach = _attach_reverse if _is_reverse_only(problem, result.x) else _attach
-    solution = attach(problem, inexact_leaves(knobs), solution, evidence)
+    solution = attach(problem, inexact_leaves(settings), solution, evidence)
     return dataclasses.replace(result, **solution._asdict())
 
 
-def at_origin(result: Result, zeros: Tree, problem: Problem, knobs: Tree) -> tuple[Tree, jax.Array]:
+def at_origin(
+    result: Result, zeros: Tree, problem: ImplicitProblem, settings: Tree
+) -> tuple[Tree, jax.Array]:
     """The same for a problem in coordinates that are zero at the solution: those, and the value."""
     one = jnp.ones_like(result.grad_norm)  # So that no run that stalled is taken to be near enough.
     # Under `vmap`, JAX needs the solution to have lanes wherever its derivative has.
     zeros = tree.zero_unless(result.success, zeros)
     centred = dataclasses.replace(result, x=zeros, grad=zeros, grad_norm=one)
-    centred = differentiable(centred, 0 * one, problem, knobs)
+    centred = differentiable(centred, 0 * one, problem, settings)
     return centred.x, centred.value
 
 
@@ -47,7 +51,7 @@ def _has_custom_vjp(function: Callable) -> bool:
     return any(isinstance(part, tracing.Hoisted) and part.has_custom_vjp() for part in parts)
 
 
-def _is_reverse_only(problem: Problem, x: Tree) -> bool:
+def _is_reverse_only(problem: ImplicitProblem, x: Tree) -> bool:
     """Taking the gradient uses up a `custom_vjp`, unless its rules call it or another again."""
     if _has_custom_vjp(problem.gradient):
         return True
@@ -61,7 +65,9 @@ def _is_reverse_only(problem: Problem, x: Tree) -> bool:
 
 
 @jax.custom_jvp
-def _attach(problem: Problem, knobs: list, solution: Solution, evidence: Evidence) -> Solution:
+def _attach(
+    problem: ImplicitProblem, settings: list, solution: Solution, evidence: Evidence
+) -> Solution:
     return solution
 
 
@@ -95,21 +101,21 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 @jax.custom_vjp
 def _attach_reverse(
-    problem: Problem, knobs: list, solution: Solution, evidence: Evidence
+    problem: ImplicitProblem, settings: list, solution: Solution, evidence: Evidence
 ) -> Solution:
     return solution
 
 
 def _save(*primals: Any) -> tuple[Solution, tuple]:
-    problem, knobs, _, evidence = values = custom_vjp_primal_tree_values(primals)
+    problem, settings, _, evidence = values = custom_vjp_primal_tree_values(primals)
     solution = _attach_reverse(*values)
     # A container's shape is static, and so carries these flags to the backward pass.
     varied = [() if leaf.perturbed else None for leaf in jax.tree.leaves(primals[0])]
-    return solution, (problem, knobs, solution, evidence, varied)
+    return solution, (problem, settings, solution, evidence, varied)
 
 
 def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
-    problem, knobs, solution, evidence, flags = saved
+    problem, settings, solution, evidence, flags = saved
     x, varied = solution.x, [flag is not None for flag in flags]
     vectors = jax.tree.leaves((cotangent.x, cotangent.grad))
     hessian = None
@@ -127,7 +133,7 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
         solution,
     )
     mask = functools.partial(nan_tangent_unless, trusted)
-    cotangent, by_knobs = jax.linear_transpose(mask, solution, knobs)(cotangent)
+    cotangent, by_settings = jax.linear_transpose(mask, solution, settings)(cotangent)
     function: Callable = condition.value
     pulled: Any = cotangent.value
     if hessian is not None:
@@ -138,7 +144,7 @@ def _pull_back(saved: tuple, cotangent: Solution) -> tuple:
     _, pull = jax.vjp(_of_chosen(function, problem, varied), _chosen(problem, varied))
     by_theta = iter(pull(pulled)[0])
     by_problem = [next(by_theta) if flag else None for flag in varied]
-    return jax.tree.unflatten(jax.tree.structure(problem), by_problem), by_knobs, None, None
+    return jax.tree.unflatten(jax.tree.structure(problem), by_problem), by_settings, None, None
 
 
 _attach_reverse.defvjp(_save, _pull_back, symbolic_zeros=True)
@@ -160,7 +166,9 @@ def _chosen(values: Tree, flags: list[bool]) -> list:
     return [leaf for leaf, flag in zip(jax.tree.leaves(values), flags, strict=True) if flag]
 
 
-def _of_chosen(function: Callable, problem: Problem, flags: list[bool]) -> Callable[[list], Any]:
+def _of_chosen(
+    function: Callable, problem: ImplicitProblem, flags: list[bool]
+) -> Callable[[list], Any]:
     """A function of the problem, as one of the leaves that are being varied."""
     leaves, structure = jax.tree.flatten(problem)
 

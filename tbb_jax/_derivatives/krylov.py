@@ -63,7 +63,7 @@ def equilibrated(operator: Map, rhs: Tree, wanted: jax.Array) -> Tree:
 
     def sweep(k: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
         d, rows = carry
-        image = scaled(d, operator(scaled(d, tree.irregular(k, rhs))))
+        image = scaled(d, operator(scaled(d, tree.pseudo_random(k, rhs))))
         rows = jax.tree.map(lambda a, b: jnp.maximum(a, abs(b).astype(a.dtype)), rows, image)
         new = jax.tree.map(lambda d, size: d * lax.rsqrt(tree.unit_of(size)), d, rows)
         return tree.where(k % _SAMPLES == _SAMPLES - 1, (new, tree.zeros_like(rows)), (d, rows))

@@ -20,7 +20,7 @@ Map = Callable[[Tree], Tree]
 
 
 @pytree
-class Problem:
+class ImplicitProblem:
     """A pytree whose leaves are everything that the solution depends on."""
 
     value: Callable[[Tree], jax.Array]
@@ -56,7 +56,7 @@ class Condition:
     """The condition at one solution. Without a Hessian it serves for the value alone."""
 
     def __init__(
-        self, problem: Problem, solution: Solution, hessian: Map | None, trusted: jax.Array
+        self, problem: ImplicitProblem, solution: Solution, hessian: Map | None, trusted: jax.Array
     ) -> None:
         self._geometry, self._hessian, self._trusted = problem.geometry, hessian, trusted
         (self._x, _, self._grad), self._is_definite = solution, problem.is_definite
@@ -66,12 +66,12 @@ class Condition:
             )
             self._z = tree.add_scaled(self._x, -self._stepsize, self._grad)
 
-    def image(self, problem: Problem) -> Tree:
+    def image(self, problem: ImplicitProblem) -> Tree:
         """P(z, θ) at the z of the solution. Where there is no P, nothing."""
         prox = problem.geometry.prox
         return None if prox is None else prox(self._z, self._stepsize)
 
-    def value(self, problem: Problem) -> jax.Array:
+    def value(self, problem: ImplicitProblem) -> jax.Array:
         """A function of θ whose derivative is that of the least value, by the envelope theorem.
 
         It needs no linear solve, so it survives a singular Hessian.

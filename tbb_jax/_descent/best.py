@@ -1,15 +1,12 @@
 """The point of least value, which a failed run returns."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from tbb_jax._descent.directions.base import Point
 from tbb_jax._jax import tree
-from tbb_jax._jax.lanes import over_lanes
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, Status
 
@@ -21,7 +18,7 @@ class Best(NamedTuple):
 
 
 class BestWithGradient(NamedTuple):
-    """One more vector spares compiling f once more, for the end of a failed run."""
+    """With one more vector, the end of a failed run need not evaluate f, or compile it again."""
 
     x: Tree
     value: jax.Array
@@ -44,26 +41,14 @@ def update(old: AnyBest, point: Point, value: jax.Array, accepted: jax.Array) ->
 
 
 def final_point(
-    last: Point,
-    best: Any,
-    status: jax.Array,
-    threshold: jax.Array | None,
-    gradient: Callable[[Tree], Tree],
+    last: Point, best: Any, best_grad: Tree, status: jax.Array, threshold: jax.Array | None
 ) -> tuple[Point, jax.Array]:
-    """The point to return, and its status.
-
-    `gradient` is asked only after a failure, for that of the best point.
-    """
-    converged = status == Status.CONVERGED.value
-    x, grad_norm = tree.where(converged, (last.x, last.grad_norm), (best.x, best.grad_norm))
-    grad = lax.cond(
-        over_lanes(~converged),
-        lambda: tree.where(converged, last.grad, gradient(x)),
-        lambda: last.grad,
-    )
-    if threshold is not None:  # A run that has met it and can move no further has converged.
-        rested = (status == Status.STALLED.value) & (grad_norm <= threshold)
-        status = jnp.where(rested, Status.CONVERGED.value, status)
+    """The point to return, which after a failure is the best, and its status."""
+    converged, other = status == Status.CONVERGED.value, (best.x, best_grad, best.grad_norm)
+    x, grad, grad_norm = tree.where(converged, last[:3], other)
+    if threshold is not None:  # A stalled run whose best point passes the gradient test succeeds.
+        is_small = (status == Status.STALLED.value) & (grad_norm <= threshold)
+        status = jnp.where(is_small, Status.CONVERGED.value, status)
     status = jnp.where(status == RUNNING, Status.MAX_STEPS.value, status)
     finite = jnp.isfinite(*tree.dots((x, tree.zeros_like(x))))
     return Point(x, grad, grad_norm), jnp.where(finite, status, Status.NON_FINITE.value)

@@ -4,8 +4,8 @@ Each iteration evaluates one trial point, and either moves there or shortens the
 search, every lane of a `vmap` would wait at every step for the lane that backtracks most.
 """
 
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,52 @@ from tbb_jax._descent import best, line_search, safeguards
 from tbb_jax._descent.best import BestWithGradient
 from tbb_jax._descent.directions.base import Point, StepOutcome, Trial
 from tbb_jax._descent.pair import Pair
-from tbb_jax._descent.state import DescentSettings, State
+from tbb_jax._descent.state import DescentSettings, DescentState
 from tbb_jax._descent.stepsize import Taken
 from tbb_jax._descent.stopping import termination
-from tbb_jax._descent.stopping.probing import Probe, ProbeState
+from tbb_jax._descent.stopping.probing import Findings, Probing, is_unfinished
 from tbb_jax._descent.stopping.state import Position
 from tbb_jax._jax import tree
+from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import History, Result, Status
-from tbb_jax._running import driver, history
+from tbb_jax._running import Runner, history
 
 
-def start(method: DescentSettings, x0: Tree, value: jax.Array, grad: Tree) -> State:
+def run(
+    runner: Runner,
+    state: DescentState,
+    evaluate: Callable[[Tree], tuple] | None = None,
+    step: Callable | None = None,
+    until: Any = None,
+) -> DescentState:
+    """Iterate until the run has ended, or has taken `until` steps.
+
+    The augmented Lagrangian method brings its own `evaluate`, which gives more than f and ∇f, and
+    its own `step` in the place of `proceed`.
+    """
+    evaluate = evaluate or (lambda x: runner.function(value_and_grad, x))
+
+    def iteration(state: DescentState, active: jax.Array) -> DescentState:
+        x = runner.method(trial_point, state)
+        return runner.advance(step or proceed, state, active, x, *evaluate(x))
+
+    def review(state: DescentState) -> DescentState:
+        def probe(found: Findings) -> Findings:
+            x = runner.method(_probe_point, found, state)
+            return runner.advance(_after_probe, found, state, x, evaluate(x)[1])
+
+        found = runner.while_loop(is_unfinished, probe, runner.start(_first_probe, state))
+        return runner.advance(_after_probes, state, found)
+
+    return runner.iterate(iteration, state, review, until)
+
+
+def value_and_grad(objective: Any, x: Tree) -> tuple[jax.Array, Tree]:
+    return objective.evaluate(x)
+
+
+def start(method: DescentSettings, x0: Tree, value: jax.Array, grad: Tree) -> DescentState:
     point = method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
     state = _state_at(method, point, value, stepsize, jnp.int32(0), jnp.int32(1))
@@ -34,8 +68,8 @@ def start(method: DescentSettings, x0: Tree, value: jax.Array, grad: Tree) -> St
 
 
 def resume(
-    method: DescentSettings, old: State, point: Point, value: jax.Array, stepsize: jax.Array
-) -> State:
+    method: DescentSettings, old: DescentState, point: Point, value: jax.Array, stepsize: jax.Array
+) -> DescentState:
     """Go on from a point after f has changed. Only the counts and the history stay."""
     state = _state_at(method, point, value, stepsize, old.num_steps, old.num_evaluations)
     return state._replace(history=old.history)
@@ -43,12 +77,12 @@ def resume(
 
 def _state_at(
     method: DescentSettings, point: Point, value: jax.Array, stepsize: jax.Array, *counts: jax.Array
-) -> State:
+) -> DescentState:
     value = method.geometry.penalised(value, point.x)
     values = jnp.full(method.memory, value)
-    at = Position(method.geometry, method.budget, method.xtol, point, values, stepsize, *counts)
+    at = Position(method.geometry, method.budget, method.policy, point, values, stepsize, *counts)
     watch, status = termination.at_start(at)
-    return State(
+    return DescentState(
         point=point,
         recent_values=values,
         proposed=stepsize,
@@ -63,29 +97,7 @@ def _state_at(
     )
 
 
-def run(method: DescentSettings, state: State, until: jax.Array | None = None) -> State:
-    """Go on until the run has ended, or has taken `until` steps."""
-    step = functools.partial(iteration, method)
-    return driver.iterate(step, state, method.budget.progress, until, reviewer(method, state))
-
-
-def reviewer(method: DescentSettings, like: State) -> Callable[[State], State] | None:
-    """What looks into a run that has paused, if these options let it pause."""
-
-    def probed(state: State) -> State:
-        probe = question(method, state)
-        return review(method, state, probe, probe.run(method.evaluate))
-
-    return probed if _position(method, like).is_probed else None
-
-
-def iteration(method: DescentSettings, state: State, active: jax.Array) -> State:
-    x = trial_point(method, state)
-    value, grad = method.evaluate(x)
-    return proceed(method, state, x, value, grad, active)
-
-
-def trial_point(method: DescentSettings, state: State) -> Tree:
+def trial_point(method: DescentSettings, state: DescentState) -> Tree:
     x = method.geometry.trial(state.point, state.proposed, state.stepsize)
     if not method.geometry.has_metric:
         return x
@@ -94,13 +106,18 @@ def trial_point(method: DescentSettings, state: State) -> Tree:
 
 
 def proceed(
-    method: DescentSettings, old: State, x: Tree, value: jax.Array, grad: Tree, active: jax.Array
-) -> State:
+    method: DescentSettings,
+    old: DescentState,
+    active: jax.Array,
+    x: Tree,
+    value: jax.Array,
+    grad: Tree,
+) -> DescentState:
     """One pass through Algorithm 2, once f and its gradient are known at the trial point."""
     geometry, control, search = method.geometry, method.control, method.search
     value, move = geometry.penalised(value, x), geometry.move(old.point, old.stepsize, x, grad)
 
-    # Lines 2 and 3: accept a sufficient decrease on the greatest recent value, or shorten the step.
+    # Lines 2 and 3: accept by the nonmonotone Armijo condition, or backtrack.
     reference = control.reference(old.rule_state, old.recent_values)
     sufficient = search.accepts(value, reference, move.slope) if method.searches else True
     trial = safeguards.checked_trial(old, move, value, sufficient, active)
@@ -116,7 +133,7 @@ def proceed(
     taken = Taken(value, point.grad_norm, old.stepsize, ~trial.first, (grad, old.point.grad))
     length = geometry.length(point)
     proposed, rule_state, _ = control.next(pair, k, length, previous, old.rule_state, taken)
-    proposed = safeguards.along_a_slope(method, old, trial, pair, proposed)
+    proposed = safeguards.where_f_is_linear(method, old, trial, pair, proposed)
 
     new = old._replace(
         point=point,
@@ -127,13 +144,13 @@ def proceed(
         num_steps=jnp.where(trial.accepted, k, old.num_steps),
         num_evaluations=old.num_evaluations + active.astype(jnp.int32),
     )
-    return _observe(method, new, trial, pair, active)
+    return _record(method, new, trial, pair, active)
 
 
-def _observe(
-    method: DescentSettings, state: State, trial: Trial, pair: Pair, active: jax.Array
-) -> State:
-    """What stands beside the algorithm: stopping, the best point and the history."""
+def _record(
+    method: DescentSettings, state: DescentState, trial: Trial, pair: Pair, active: jax.Array
+) -> DescentState:
+    """Update the status, the best point and the history."""
     new, k = trial.move.point, state.num_steps
     watch, status = termination.after_trial(
         _position(method, state), state.watch, trial, pair, method.first_step
@@ -147,25 +164,40 @@ def _observe(
     return state._replace(status=status, best=least, watch=watch, history=record)
 
 
-def _position(method: DescentSettings, state: State) -> Position:
+def _position(method: DescentSettings, state: DescentState) -> Position:
     at = state.point, state.recent_values, state.proposed, state.num_steps, state.num_evaluations
-    return Position(method.geometry, method.budget, method.xtol, *at)
+    return Position(method.geometry, method.budget, method.policy, *at)
 
 
-def question(method: DescentSettings, state: State) -> Probe:
-    return termination.question(_position(method, state), state.watch, state.status)
+def _probing(method: DescentSettings, state: DescentState) -> Probing:
+    return termination.probing(_position(method, state), state.watch, state.status)
 
 
-def review(method: DescentSettings, state: State, probe: Probe, found: ProbeState) -> State:
-    """The state after the probes. They lengthen steps that lag, and find slopes behind bounds."""
-    point, fresh = method.geometry.catch_up(state.point, state.proposed, probe.stepsizes(found))
-    if found.one_sided_grad is not None:
-        falls_inward = tree.max_abs(found.one_sided_grad) > 0
-        inward = method.geometry.resumed(point, point.x, tree.add(point.grad, found.one_sided_grad))
-        point, fresh = tree.where(falls_inward, inward, point), falls_inward | fresh
-    state = state._replace(point=point, stepsize=jnp.where(fresh, state.proposed, state.stepsize))
+def _first_probe(method: DescentSettings, state: DescentState) -> Findings:
+    return _probing(method, state).start()
+
+
+def _probe_point(method: DescentSettings, found: Findings, state: DescentState) -> Tree:
+    return _probing(method, state).point(found)
+
+
+def _after_probe(
+    method: DescentSettings, found: Findings, state: DescentState, x: Tree, grad: Tree
+) -> Findings:
+    return _probing(method, state).update(found, x, grad)
+
+
+def _after_probes(method: DescentSettings, state: DescentState, found: Findings) -> DescentState:
+    """Besides the status, the probes can correct the metric, or give the gradient off a bound."""
+    stepsizes = _probing(method, state).stepsizes(found)
+    point, turned = method.geometry.raise_stepsizes(state.point, state.proposed, stepsizes)
+    if (slopes := found.grad_off_bounds) is not None:
+        leaves_bound = tree.max_abs(slopes) > 0
+        inward = method.geometry.resumed(point, point.x, tree.add(point.grad, slopes))
+        point, turned = tree.where(leaves_bound, inward, point), leaves_bound | turned
+    state = state._replace(point=point, stepsize=jnp.where(turned, state.proposed, state.stepsize))
     at = _position(method, state)
-    watch, status = termination.after_probes(at, state.watch, state.status, found, fresh)
+    watch, status = termination.after_probes(at, state.watch, state.status, found, turned)
     probes = found.evaluations.astype(jnp.int32)
     count, record = state.num_evaluations + probes, state.history
     if record is not None:
@@ -174,29 +206,27 @@ def review(method: DescentSettings, state: State, probe: Probe, found: ProbeStat
     return state._replace(watch=watch, status=status, num_evaluations=count, history=record)
 
 
-def finish(method: DescentSettings, state: State) -> tuple[Result, jax.Array]:
-    """The result, and the gradient norm at the start."""
-    first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
-    # In a set the tests have a norm of their own, and `grad_norm` is the shorter.
-    measured = _position(method, state).norm
-    shorter = tree.divide(state.point.grad_norm, measured, 1)
-    kept = state.best
-    point, status = best.final_point(
-        state.point,
-        state.best,
-        state.status,
-        # Where points are probed, a small gradient is no proof.
-        method.budget.threshold(first_norm) if method.xtol is None else None,
-        lambda x: kept.grad if isinstance(kept, BestWithGradient) else method.evaluate(x)[1],
+def best_gradient(runner: Runner, state: DescentState) -> Tree:
+    """The gradient at the best point, which only a failed run needs."""
+    if isinstance(kept := state.best, BestWithGradient):
+        return kept.grad
+    return if_any_lane(
+        state.status != Status.CONVERGED.value,
+        lambda: runner.function(value_and_grad, kept.x)[1],
+        lambda: state.point.grad,
     )
-    return Result(
-        x=point.x,
-        value=jnp.where(converged, state.recent_values[-1], state.best.value),
-        grad=point.grad,
-        grad_norm=point.grad_norm,
-        aux=None,
-        status=status,
-        num_steps=state.num_steps,
-        num_evaluations=state.num_evaluations,
-        history=state.history,
-    ), first_norm * jnp.minimum(shorter, 1)
+
+
+def result(method: DescentSettings, state: DescentState, best_grad: Tree) -> tuple[Result, Any]:
+    """The result in the solver's vectors, and the gradient norm at the start."""
+    first_norm, converged = state.watch.start.grad_norm, state.status == Status.CONVERGED.value
+    # In a set the tests have a norm of their own, and `grad_norm` is the smaller.
+    ratio = tree.divide(state.point.grad_norm, _position(method, state).norm, 1)
+    threshold = None if method.policy.verifies_minimum else method.budget.threshold(first_norm)
+    point, status = best.final_point(state.point, state.best, best_grad, state.status, threshold)
+    value = jnp.where(converged, state.recent_values[-1], state.best.value)
+    counts = state.num_steps, state.num_evaluations
+    found = Result(
+        point.x, value, point.grad, point.grad_norm, None, status, *counts, state.history
+    )
+    return found, first_norm * jnp.minimum(ratio, 1)

@@ -1,4 +1,4 @@
-"""The one place where a step is accepted: the search of Grippo, Lampariello and Lucidi (1986)."""
+"""The nonmonotone Armijo search of Grippo, Lampariello and Lucidi (1986)."""
 
 from typing import NamedTuple
 
@@ -21,8 +21,8 @@ class Search(NamedTuple):
     def accepts(self, value: jax.Array, reference: jax.Array, slope: jax.Array) -> jax.Array:
         """Whether f(x + s) ≤ reference + slope_rtol·g·s, up to the rounding of f.
 
-        Values go flat long before gradients do. Without the allowance, rounding noise would reject
-        good steps and stop most float32 runs early.
+        f − f* is of the order of ‖g‖², so f reaches its rounding error long before g does. Without
+        the allowance, most float32 runs would stop early.
         """
         decrease = (jnp.asarray(self.slope_rtol, slope.dtype) * slope).astype(value.dtype)
         return jnp.isfinite(value) & (value <= reference + decrease + rounding(reference))
@@ -36,10 +36,10 @@ def parabola_minimiser(rise: jax.Array, slope: jax.Array) -> jax.Array:
     return tree.divide(-slope / 2, rise.astype(slope.dtype) - slope)
 
 
-def leap(rise: jax.Array, slope: jax.Array, pair: Pair) -> jax.Array:
-    """The minimiser along a step that was far too long, if f is a parabola there. Otherwise 1.
+def quadratic_backtrack(rise: jax.Array, slope: jax.Array, pair: Pair) -> jax.Array:
+    """The minimiser along a step, if f is a parabola there and it is below 1/16. Otherwise 1.
 
-    Near the answer a first step of length 1 is, and halving it would cost more than a cold start.
+    After a warm start a first step of length 1 is far too long, and halving it takes many trials.
     """
     by_value = parabola_minimiser(rise, slope)
     by_gradient = tree.divide(-slope, pair.sy * pair.size)
@@ -61,5 +61,5 @@ def rounding(value: jax.Array) -> jax.Array:
 
 
 def remember(recent_values: jax.Array, value: jax.Array) -> jax.Array:
-    """Slide the window whose maximum is the reference value."""
+    """Drop the oldest of the recent values, and append this one."""
     return lax.pad(recent_values, value, [(-1, 1, 0)])  # XLA fuses this, but not a concatenation.

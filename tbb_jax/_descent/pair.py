@@ -40,8 +40,8 @@ class Pair(NamedTuple):
         return jnp.sqrt(self.size) / jnp.sqrt(self.ratio)
 
     @property
-    def reach(self) -> jax.Array:
-        """‖s‖/‖y‖, the inverse of a curvature that was met. Infinite if none was."""
+    def inverse_curvature(self) -> jax.Array:
+        """‖s‖/‖y‖, which is infinite if y = 0."""
         return self.ratio * jnp.sqrt(tree.divide(self.ss, self.yy, jnp.inf))
 
     def secant(self, k: jax.Array) -> Secant:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from tbb_jax._descent.best import AnyBest
 from tbb_jax._descent.directions.base import Geometry, Point
 from tbb_jax._descent.line_search import Search
+from tbb_jax._descent.policy import Policy
 from tbb_jax._descent.stepsize import StepControl
 from tbb_jax._descent.stopping.state import TerminationState
 from tbb_jax._result import History
@@ -15,22 +16,25 @@ from tbb_jax._running.budget import Budget
 
 
 class DescentSettings(NamedTuple):
-    """All that stays the same during a run."""
+    """All that stays the same during a run, apart from f."""
 
-    evaluate: Any  # x -> (f, ∇f), or None where the host calls f.
-    layout: Any  # The way between the user's tree and the solver's vectors.
+    layout: Any  # Converts between the user's pytree and the solver's vectors.
     geometry: Geometry
     control: StepControl
     search: Search
     memory: int
     budget: Budget
-    xtol: ArrayLike | None  # None for the paper's gradient test alone.
+    policy: Policy
     keeps_best_gradient: bool
     searches: bool  # Otherwise every finite trial is accepted.
     first_step: ArrayLike = 0  # The steps that were taken before f last changed.
 
+    @property
+    def may_pause(self) -> bool:
+        return self.policy.probes
 
-class State(NamedTuple):
+
+class DescentState(NamedTuple):
     point: Point
     recent_values: jax.Array  # The last is the value at `point`.
     proposed: jax.Array  # The step that the rule proposed from `point`,
@@ -40,5 +44,5 @@ class State(NamedTuple):
     num_evaluations: jax.Array
     status: jax.Array
     best: AnyBest
-    watch: TerminationState
+    watch: TerminationState  # The name is a key in checkpoints.
     history: History | None

@@ -1,4 +1,4 @@
-"""The one place where a step is chosen: first step, rule, uphill step and bounds."""
+"""The choice of the stepsize: the first step, the rule, the step where s·y ≤ 0, and the bounds."""
 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ UPHILL_STEPS: dict[str, Callable[[Pair, jax.Array, jax.Array], jax.Array]] = {
 
 
 class Taken(NamedTuple):
-    """The rest of a `Step`."""
+    """The fields of a `Step` other than its secant."""
 
     value: Any
     grad_norm: jax.Array
@@ -70,7 +70,7 @@ class StepControl(NamedTuple):
         return self._replace(rule=PAPER["abb_min"] if tree.is_double(x) else ABB_MIN_REFRESHED)
 
     def for_pairs(self, pairs: int | str) -> "StepControl":
-        """As the scale of a corrected direction, which brings an uphill step of its own."""
+        """For a quasi-Newton direction, which passes its own step for s·y ≤ 0 as `previous`."""
         default = geometric_mean() if pairs == "all" else PAPER["bb2"]
         rule = default if self.rule is None else self.rule
         return self._replace(rule=rule, uphill="previous")
@@ -91,7 +91,7 @@ class StepControl(NamedTuple):
         return self.rule.init(tree.scalar_dtype(x))
 
     def reference(self, rule_state: Any, recent_values: jax.Array) -> jax.Array:
-        """The values of which the search must improve on one."""
+        """The values whose maximum is the reference of the Armijo condition."""
         if not hasattr(self.rule, "reference"):
             return recent_values
         return jnp.full_like(recent_values, self.rule.reference(rule_state, recent_values[-1]))
@@ -105,8 +105,8 @@ class StepControl(NamedTuple):
         """
         convex = (pair.sy > 0) & ~pair.is_zero & pair.is_finite
         # Elsewhere the rule gets a harmless pair, so that no NaN arises, even in a derivative.
-        is_seen = pair.is_finite if self.sees_steps else convex
-        secant = tree.where(is_seen, pair.secant(k), Secant(1, 1, 1, k))
+        is_passed = pair.is_finite if self.sees_steps else convex
+        secant = tree.where(is_passed, pair.secant(k), Secant(1, 1, 1, k))
         if self.sees_steps:
             *scalars, grads = taken
             vectors = map(tree.flat, grads) if hasattr(self.rule, "init_vectors") else ()
@@ -121,13 +121,13 @@ class StepControl(NamedTuple):
             )
         stepsize = jnp.asarray(stepsize, previous.dtype)
 
-        usable = is_seen & (stepsize > 0) & (stepsize < jnp.inf)
+        usable = is_passed & (stepsize > 0) & (stepsize < jnp.inf)
         stepsize = jnp.where(usable, stepsize, UPHILL_STEPS[self.uphill](pair, length, previous))
-        new_state = tree.where(is_seen, tree.cast_like(new_state, rule_state), rule_state)
+        new_state = tree.where(is_passed, tree.cast_like(new_state, rule_state), rule_state)
         return self.clip(stepsize), new_state, ~usable
 
     def check_beside(self, **options: Any) -> None:
-        """A rule that keeps gradients counts on steps along them, and on one f."""
+        """A rule that stores gradients assumes steps along −g, and an f that does not change."""
         names = [name for name, is_given in options.items() if is_given]
         if names and hasattr(self.rule, "init_vectors"):
             raise ValueError(

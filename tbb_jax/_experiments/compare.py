@@ -17,7 +17,7 @@ from tbb_jax._experiments import bad_steps, optimisers, solvers
 from tbb_jax._experiments.comparison import Comparison, Run
 from tbb_jax._quadratic.solve import solve_quadratic
 from tbb_jax._result import Result, Status
-from tbb_jax._running import host
+from tbb_jax._running import hosted
 from tbb_jax._running.budget import DEFAULT_TOL
 from tbb_jax.problems import Problem, Quadratic
 from tbb_jax.rules import PAPER
@@ -72,7 +72,7 @@ def compare(
             for label, solver in labelled.items():
                 if label in shared:
                     solver = solvers.OneOf(list(shared).index(label), tuple(shared.values()))
-                with host.fused(), bad_steps.counting() as bad:
+                with hosted.switched_off(), bad_steps.counting() as bad:
                     result = jax.device_get(_solve(problem, solver, settings))
                 results.append(result)
                 replaced[label] += len(bad)

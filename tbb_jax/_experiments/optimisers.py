@@ -40,12 +40,12 @@ def solve(problem: Problem, optimiser: Any, options: dict[str, Any]) -> Result:
     max_steps = options.get("max_steps", 50_000)
     limits = budget(tol, atol, max_steps, history=False, progress=False, chunk_size=None)
     x, carried = vectors.split(problem.x0)
-    ours = optax.with_extra_args_support(optimiser), limits, x
-    return staging.call_compiled(_solve, ours, (problem.fun, carried, problem.args))
+    fun = vectors.UserFunction(problem.fun, carried, problem.args)
+    return staging.call_compiled(_solve, fun, optax.with_extra_args_support(optimiser), limits, x)
 
 
-def _solve(optimiser: Any, limits: Budget, x0: Tree, *theirs: Any) -> Result:
-    fun, x0 = vectors.of_variables(*theirs), vectors.as_floating(x0)
+def _solve(user: vectors.UserFunction, optimiser: Any, limits: Budget, x0: Tree) -> Result:
+    fun, x0 = user.evaluate, vectors.as_floating(x0)
 
     def result_at(x: Tree, steps: jax.Array, count: jax.Array, first_norm: Any = None) -> Result:
         value, grad = jax.value_and_grad(fun)(x)

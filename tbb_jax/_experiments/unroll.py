@@ -70,13 +70,14 @@ def unroll(
     rule = staging.opened_within(rule)
     control = step_control(rule, initial_stepsize, uphill, min_stepsize, max_stepsize)
     x, carried = vectors.split(x0)
-    ours = control, x, range(steps)  # A range is static, where a number would be traced.
-    trace = staging.call_compiled(_unroll, ours, (staging.opened_within(fun), carried, args))
+    function = vectors.UserFunction(staging.opened_within(fun), carried, args)
+    # A range is static, where a number would be traced.
+    trace = staging.call_compiled(_unroll, function, control, x, range(steps))
     return trace._replace(x=vectors.merge(trace.x, carried))
 
 
-def _unroll(control: StepControl, x0: Tree, steps: range, *theirs: Any) -> Trace:
-    fun, x0 = vectors.of_variables(*theirs), vectors.as_floating(x0)
+def _unroll(user: vectors.UserFunction, control: StepControl, x0: Tree, steps: range) -> Trace:
+    fun, x0 = user.evaluate, vectors.as_floating(x0)
     control = control.for_precision(x0)
 
     def evaluate(x: Tree) -> tuple[jax.Array, Tree, jax.Array]:

@@ -4,18 +4,17 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from tbb_jax._fitting import qr
-from tbb_jax._fitting.linear import DEPENDENT, Linear
+from tbb_jax._fitting.linear import DEPENDENCE_TOL, LinearModel
 from tbb_jax._fitting.marquardt import FitSettings
 from tbb_jax._jax import tree
-from tbb_jax._jax.lanes import over_lanes
+from tbb_jax._running import Runner
 
 _FAR = 1e3  # A variable is changed by this factor, to see whether a residual is always zero.
 
 
-def estimate(method: FitSettings, at: Linear, observed: jax.Array | None) -> tuple:
+def estimate(method: FitSettings, at: LinearModel, observed: jax.Array | None) -> tuple:
     """The covariance, and the roots of its diagonal, which stay in range where it does not.
 
     `observed` marks the residuals from which to estimate the noise, or is None if that is known.
@@ -26,10 +25,10 @@ def estimate(method: FitSettings, at: Linear, observed: jax.Array | None) -> tup
     if box is not None or loss.name != "linear":  # The steps' R has other columns or weights.
         jacobian = jnp.where(fixed[:, None], 0, at.plain.jacobian)
         columns, norms = qr.unit_columns(loss.weighted(at.plain.r, jacobian, eps)[1])
-        r_factor, _ = qr.r_factor(columns, DEPENDENT * eps, method.may_unroll)
+        r_factor, _ = qr.r_factor(columns, DEPENDENCE_TOL * eps, method.may_unroll)
     root, dependent = qr.inverse(r_factor), (jnp.diagonal(r_factor) == 0)[None]
 
-    # The column of `root` for a dependent variable is a direction that the data cannot see.
+    # The column of `root` for a dependent variable lies in the null space of J.
     unknown = ~fixed & jnp.any(dependent & (abs(root) > eps**0.5), axis=1)
     noise = jnp.ones_like(at.root)
     if observed is not None:
@@ -47,28 +46,33 @@ def estimate(method: FitSettings, at: Linear, observed: jax.Array | None) -> tup
     )
 
 
-def nonzero_rows(at: Linear) -> tuple[jax.Array, jax.Array]:
-    """The residuals that are surely not masked, and whether others may only have underflowed.
+def observed_rows(runner: Runner, at: LinearModel, residuals: Callable) -> jax.Array:
+    """Which residuals are observations. A masked one is zero at 2n distant points too."""
 
-    That takes a model which fades away, so that some rows are all but zero.
+    def probe(k: jax.Array, rows: jax.Array) -> jax.Array:
+        far = runner.method(_far_point, at.x, k)
+        return runner.method(_with_nonzero, rows, residuals(far))
+
+    rows, count = runner.method(_nonzero_rows, at)
+    return runner.fori_loop(count, probe, rows)
+
+
+def _nonzero_rows(_: FitSettings, at: LinearModel) -> tuple[jax.Array, jax.Array]:
+    """The rows of r and J that are not zero, and how many points must be tried for the others.
+
+    That is none, unless some rows are so small that the others may only have underflowed.
     """
     sizes = abs(at.plain.r) + abs(at.plain.jacobian * at.units[:, None]).max(axis=0)
-    is_faint = (sizes > 0) & (sizes < jnp.finfo(sizes.dtype).tiny ** 0.25 * at.size)
-    return sizes != 0, is_faint.any() & (sizes == 0).any()
+    is_tiny = (sizes > 0) & (sizes < jnp.finfo(sizes.dtype).tiny ** 0.25 * at.size)
+    count = jnp.where(is_tiny.any() & (sizes == 0).any(), 2 * len(at.x), 0)
+    return sizes != 0, count.astype(jnp.int32)
 
 
-def far_point(method: FitSettings, x: jax.Array, k: jax.Array) -> jax.Array:
-    """The k-th of the 2n points at which a residual must be zero too, to count as masked."""
+def _far_point(method: FitSettings, x: jax.Array, k: jax.Array) -> jax.Array:
     factor = jnp.where(k % 2 == 0, _FAR, 1 / _FAR).astype(x.dtype)
     far = jnp.where(jnp.arange(len(x), dtype=k.dtype) == k // 2, factor * x, x)
     return far if method.box is None else method.box.project(far)
 
 
-def observed_rows(method: FitSettings, at: Linear, residuals: Callable) -> jax.Array:
-    """Which residuals are observations. A masked one is zero whatever x is."""
-    rows, is_unsure = nonzero_rows(at)
-
-    def add(k: jax.Array, rows: jax.Array) -> jax.Array:
-        return rows | is_unsure & (abs(residuals(far_point(method, at.x, k))) > 0)
-
-    return lax.fori_loop(0, jnp.where(over_lanes(is_unsure), 2 * len(at.x), 0), add, rows)
+def _with_nonzero(_: FitSettings, rows: jax.Array, r: jax.Array) -> jax.Array:
+    return rows | (abs(r) > 0)

@@ -7,24 +7,24 @@ so great that its exponential is zero.
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._fitting.linear import Linear
-from tbb_jax._fitting.model import steep
+from tbb_jax._fitting.linear import LinearModel
+from tbb_jax._fitting.model import huge_slope
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import matmul
 from tbb_jax._sets import Box
 
-_COLLAPSE = 0.01  # A column has collapsed if one step leaves less than this share of it.
+_COLLAPSE = 0.01  # A column has collapsed if one step leaves less than this fraction of it.
 
 
-def narrowed(given: Box | None, box: Box | None, old: Linear, new: Linear) -> tuple:
-    """Move a bound on which a column is zero or not finite inward by rounding's worth, once.
+def narrowed(given: Box | None, box: Box | None, old: LinearModel, new: LinearModel) -> tuple:
+    """Move a bound on which a column is zero or not finite inward by 4·ε·|x|, once.
 
     Just inside, the column's direction tells whether the bound is active. Also says if any moved.
     """
     if given is None or box is None:
         return None, jnp.array(False)
-    is_finite = jnp.isfinite(new.cosines) & (new.norms < steep(new.x.dtype) ** 0.75)
+    is_finite = jnp.isfinite(new.cosines) & (new.norms < huge_slope(new.x.dtype) ** 0.75)
     is_degenerate = ~((new.norms > 0) & is_finite)
     size = tree.unit_of(jnp.maximum(abs(new.x), abs(old.x)))
     margin = jnp.minimum(4 * jnp.finfo(size.dtype).eps * size, (box.upper - box.lower) / 2)
@@ -35,23 +35,23 @@ def narrowed(given: Box | None, box: Box | None, old: Linear, new: Linear) -> tu
     return inner, jnp.any((inner.lower > box.lower) | (inner.upper < box.upper))
 
 
-def vanished(box: Box | None, old: Linear, new: Linear) -> tuple[jax.Array, jax.Array]:
-    """Which variables a step has thrown onto a plateau, and which have no more to do.
+def vanished(box: Box | None, old: LinearModel, new: LinearModel) -> tuple[jax.Array, jax.Array]:
+    """The variables whose columns have collapsed: those on a plateau, and the finished ones.
 
-    The second kind has made zero all the residuals on which it acted, as under a hinge.
+    A variable is finished if all the residuals that depended on it are zero, as under a hinge.
     """
     collapsed = new.norms < _COLLAPSE * old.norms
-    released = if_any_lane(
+    finished = if_any_lane(
         collapsed.any(),
         lambda: collapsed & (matmul(abs(old.plain.jacobian), abs(new.plain.r)) == 0),
         lambda: collapsed,
     )
-    thrown = collapsed & ~released & (abs(new.x - old.x) > abs(old.x) / 2)
-    return thrown & ~(_on_bound(box, new.x) & (new.norms > 0)), released
+    saturated = collapsed & ~finished & (abs(new.x - old.x) > abs(old.x) / 2)
+    return saturated & ~(_on_bound(box, new.x) & (new.norms > 0)), finished
 
 
-def is_lost(box: Box | None, at: Linear, scales: jax.Array) -> jax.Array:
-    """Whether a variable that acted on r acts no more, or none ever did.
+def has_vanished_column(box: Box | None, at: LinearModel, scales: jax.Array) -> jax.Array:
+    """Whether a column that was not zero has become zero, or all are zero.
 
     An amplitude that a bound keeps at zero is a sound reason for that.
     """

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from tbb_jax import _checks as checks
 from tbb_jax._fitting import losses, runs
 from tbb_jax._fitting.losses import Loss
-from tbb_jax._fitting.runs import Options
+from tbb_jax._fitting.runs import FitOptions
 from tbb_jax._inputs import bounds as boxes
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import Fit, Iterate
-from tbb_jax._running import host
+from tbb_jax._running import hosted
 from tbb_jax._running.budget import budget
 
 
@@ -82,10 +82,10 @@ def least_squares(
     limits = budget(tol, 0.0, max_steps, history, progress, chunk_size)
     x, carried = vectors.split(x0)
     box = None if bounds is None else boxes.check(bounds, x, tuple_is_pair=True)
-    options = Options(x, box, rho, limits, bool(has_aux), bool(absolute_sigma))
-    theirs = staging.opened_within(residuals), carried, args
-    if host.can_drive(callback):
-        fit = runs.from_host(options, theirs, callback)
+    options = FitOptions(x, box, rho, limits, bool(has_aux), bool(absolute_sigma))
+    function = vectors.UserFunction(staging.opened_within(residuals), carried, args)
+    if hosted.is_chosen(callback):
+        fit = runs.solve_hosted(function, options, callback)
     else:
-        fit = staging.call_compiled(runs.fused, (options,), theirs)
+        fit = staging.call_compiled(runs.solve_fused, function, options)
     return dataclasses.replace(fit, x=vectors.merge(fit.x, carried))

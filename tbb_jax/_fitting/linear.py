@@ -1,8 +1,8 @@
 """The linear model of the residuals at one point, from which all units have been taken out.
 
 The columns of J are scaled to length one, and r by its size ‖ρ′·r‖, to which an outlier adds no
-more than any other residual. So a step u is in units of size/‖Jⱼ‖, and a fall of the cost is a
-share of ½·size².
+more than any other residual. So a step u is in units of size/‖Jⱼ‖, and a decrease of the cost is a
+fraction of ½·size².
 """
 
 from typing import NamedTuple
@@ -17,11 +17,11 @@ from tbb_jax._jax import tree
 from tbb_jax._jax.tree import matmul
 from tbb_jax._sets import Box
 
-DEPENDENT = 8  # A column within this many ε of the span of the others is taken to lie in it.
+DEPENDENCE_TOL = 8  # A column within this many ε of the span of the others is taken to lie in it.
 LEAST_CURVATURE = 0.3  # With less, steps overshoot while most residuals are still outliers.
 
 
-class Linear(NamedTuple):
+class LinearModel(NamedTuple):
     x: jax.Array
     plain: Linearisation  # Without the weights of a robust loss.
     root: jax.Array  # √(2·cost)
@@ -31,9 +31,9 @@ class Linear(NamedTuple):
     free: jax.Array  # Whether a variable acts on r, and has no active bound.
     r_factor: jax.Array  # R, where J = Q·R.
     projection: jax.Array  # Qᵀr
-    offset: jax.Array  # Its norm: the share of r that J could remove.
-    ignored: jax.Array  # The cosine of r with what is left of each dependent column.
-    roundings: jax.Array  # The share of r that may come from the rounding of each variable.
+    offset: jax.Array  # Its norm: the fraction of ‖r‖ that a Gauss–Newton step would remove.
+    dependent_cosines: jax.Array  # Of r with what is left of each dependent column.
+    rounding_errors: jax.Array  # What rounding each variable may change r by, over the size.
     grad_norm: jax.Array
 
     @property
@@ -53,15 +53,15 @@ class Linear(NamedTuple):
         """What turns a step u into one of x."""
         return tree.unit_of(self.size) / tree.unit_of(self.norms)
 
-    def fall(self, u: jax.Array) -> jax.Array:
-        """What the model predicts for a step."""
+    def decrease(self, u: jax.Array) -> jax.Array:
+        """The decrease of the cost that the model predicts for a step."""
         image = matmul(self.r_factor, u)
         return -(image * (2 * self.projection + image)).sum()
 
 
 def at(
     x: jax.Array, plain: Linearisation, loss: Loss, box: Box | None, eps: float, may_unroll: bool
-) -> Linear:
+) -> LinearModel:
     """`eps` is the relative spacing of the coarsest variable or residual."""
     r, jacobian, weights = loss.weighted(*plain, LEAST_CURVATURE)
     both, lengths = qr.unit_columns(jnp.concatenate([jacobian, r[None]]))
@@ -72,8 +72,8 @@ def at(
     cosines = stretch * matmul(both[:-1], both[-1])
     free = norms > 0 if box is None else (norms > 0) & ~box.active(x, cosines)
     both = jnp.where(jnp.append(free, True)[:, None], both, 0)
-    factor, left_out = qr.r_factor(both, DEPENDENT * float(jnp.finfo(x.dtype).eps), may_unroll)
-    return Linear(
+    factor, left_out = qr.r_factor(both, DEPENDENCE_TOL * float(jnp.finfo(x.dtype).eps), may_unroll)
+    return LinearModel(
         x=x,
         plain=plain,
         root=root,
@@ -84,14 +84,14 @@ def at(
         r_factor=factor[:-1, :-1],
         projection=stretch * factor[:-1, -1],
         offset=stretch * jnp.sqrt((factor[:-1, -1] ** 2).sum()),
-        ignored=left_out[:-1, -1],
-        roundings=2 * eps * abs(x) * norms / tree.unit_of(size),
+        dependent_cosines=left_out[:-1, -1],
+        rounding_errors=2 * eps * abs(x) * norms / tree.unit_of(size),
         grad_norm=size * tree.norm(jnp.where(free, cosines * norms, 0), reproducible=False),
     )
 
 
-def blank(x: jax.Array, count: int) -> Linear:
+def blank(x: jax.Array, count: int) -> LinearModel:
     """A point with `count` residuals, from which no step leads away."""
     n, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
     plain = Linearisation(jnp.zeros(count, x.dtype), jnp.zeros((len(x), count), x.dtype))
-    return Linear(x, plain, zero, zero + 1, n, n, n > 0, jnp.diag(n), n, zero, n, n, zero)
+    return LinearModel(x, plain, zero, zero + 1, n, n, n > 0, jnp.diag(n), n, zero, n, n, zero)

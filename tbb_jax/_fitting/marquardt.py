@@ -8,27 +8,28 @@ where r″ is the second derivative of r along v. The first iteration tries x₀
 model is compiled once.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from tbb_jax._fitting import degeneracy, linear, qr, termination
-from tbb_jax._fitting.linear import Linear
+from tbb_jax._fitting.linear import LinearModel
 from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.model import Linearisation, Model
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import matmul
 from tbb_jax._result import RUNNING, History, Result
-from tbb_jax._running import history
+from tbb_jax._running import Runner, history
 from tbb_jax._running.budget import Budget
 from tbb_jax._sets import Box
 
 _FIRST_DAMPING = 1e-4
-_LEAST_GAIN = 1e-4  # The share of the predicted fall that a trial must bring.
+_LEAST_GAIN_RATIO = 1e-4  # The actual decrease over the predicted one, for a step to count.
 _MOST_SCALE = 1e10  # D over the length of a column, so that λD² stays in range.
-_RECORD = 0.9  # An offset is progress if it is this share of the least so far.
+_RECORD = 0.9  # An offset is progress if it is this fraction of the least so far.
 
 
 class FitSettings(NamedTuple):
@@ -41,13 +42,13 @@ class FitSettings(NamedTuple):
     may_unroll: bool  # Whether small factorisations are written out.
 
 
-class State(NamedTuple):
-    point: Linear
-    box: Box | None  # The user's, less the bounds on which the model has proved degenerate.
+class FitState(NamedTuple):
+    point: LinearModel
+    box: Box | None  # The user's, moved inward where a column of J vanishes on a bound.
     scales: jax.Array  # D
     damping: jax.Array
     growth: jax.Array  # What the next rejection multiplies the damping by.
-    least_offset: jax.Array  # Since the cost last fell clearly.
+    least_offset: jax.Array  # Since the cost last decreased by more than rounding.
     idle: jax.Array  # The trials since then, or since a record offset.
     num_steps: jax.Array  # −1 until x₀ is known.
     num_evaluations: jax.Array
@@ -61,89 +62,99 @@ class Velocity(NamedTuple):
     d: jax.Array  # D, over the lengths of the columns.
 
 
-def start(method: FitSettings, x0: jax.Array, r: Any) -> State:
+def start(method: FitSettings, x0: jax.Array, r: Any) -> FitState:
     """Only the length of r matters."""
-    point, zero = linear.blank(_entered(method.box, x0), len(r)), jnp.int32(0)
+    point, zero = linear.blank(_projected(method.box, x0), len(r)), jnp.int32(0)
     damping, growth = (jnp.full_like(point.size, v) for v in (_FIRST_DAMPING, 2))
     blank = History(point.root, point.root, point.root, zero)
     record = history.start(blank, method.budget.history_length)
     counts = zero, zero - 1, zero, zero + RUNNING
-    return State(point, method.box, point.norms, damping, growth, point.offset, *counts, record)
+    return FitState(point, method.box, point.norms, damping, growth, point.offset, *counts, record)
 
 
-def iteration(method: FitSettings, model: Model, state: State, active: jax.Array) -> State:
-    def propose() -> tuple:
-        step = velocity(method, state)
-        return step, *trial_point(method, state, step, model.second_derivative(at.x, step.v))
+def run(runner: Runner, state: FitState, linearise: Callable) -> FitState:
+    """Iterate until the fit has ended. `linearise` gives r and J at a point."""
 
-    def stay() -> tuple:
-        x = _entered(state.box, at.x)
-        return Velocity(x - at.x, at.r_factor, at.norms), x, state.num_steps < 0
+    def iteration(state: FitState, active: jax.Array) -> FitState:
+        def trial() -> tuple:
+            step = runner.method(velocity, state)
+            second = runner.function(Model.second_derivative, state.point.x, step.v)
+            return step, *runner.method(trial_point, state, step, second)
 
-    at = state.point
-    step, x, is_mild = if_any_lane(state.num_steps >= 0, propose, stay)
-    return proceed(method, state, step, x, is_mild, model.linearised(x)[0], active)
+        step, x, accelerates = if_any_lane(
+            state.num_steps >= 0, trial, lambda: runner.method(_stay, state)
+        )
+        return runner.advance(proceed, state, active, step, x, accelerates, linearise(x))
+
+    runner.close_bar(state := runner.iterate(iteration, state))
+    return state
 
 
-def velocity(method: FitSettings, state: State) -> Velocity:
+def _stay(_: FitSettings, state: FitState) -> tuple:
+    """What the first iteration tries: x₀, within the bounds."""
+    at, x = state.point, _projected(state.box, state.point.x)
+    return Velocity(x - at.x, at.r_factor, at.norms), x, state.num_steps < 0
+
+
+def velocity(method: FitSettings, state: FitState) -> Velocity:
     at = state.point
     d = jnp.where(at.free, jnp.minimum(state.scales / tree.unit_of(at.norms), _MOST_SCALE), 1)
     root = qr.damped_root(at.r_factor, jnp.sqrt(state.damping) * d, method.may_unroll)
     u = -matmul(root, matmul(root.T, matmul(at.r_factor.T, at.projection)))
-    return Velocity(_entered(state.box, at.x + at.units * u) - at.x, root, d)
+    return Velocity(_projected(state.box, at.x + at.units * u) - at.x, root, d)
 
 
 def trial_point(
-    method: FitSettings, state: State, step: Velocity, second: jax.Array | None
+    method: FitSettings, state: FitState, step: Velocity, second: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:
-    """The x to try, and whether the path to it curves mildly enough."""
+    """The x to try, and whether ‖D·a‖ ≤ ‖D·v‖, without which the trial is rejected."""
     at, (v, root, d), a = state.point, step, jnp.zeros_like(step.v)
     if second is not None:
         weights = method.loss.weighted(*at.plain, linear.LEAST_CURVATURE)[2]
         second = jnp.where(jnp.isnan(second), 0, second) * weights**2 / at.size
         slopes = jnp.where(at.free, matmul(at.plain.jacobian, second) / tree.unit_of(at.norms), 0)
         a = tree.finite_or_zero(-matmul(root, matmul(root.T, slopes)))
-    is_mild = ((d * a) ** 2).sum() <= ((d * v / at.units) ** 2).sum()
-    x = _entered(state.box, at.x + v + jnp.where(is_mild, at.units * a / 2, 0))
-    return jnp.where(jnp.isfinite(x), x, at.x), is_mild
+    accelerates = ((d * a) ** 2).sum() <= ((d * v / at.units) ** 2).sum()
+    x = _projected(state.box, at.x + v + jnp.where(accelerates, at.units * a / 2, 0))
+    return jnp.where(jnp.isfinite(x), x, at.x), accelerates
 
 
 def proceed(
     method: FitSettings,
-    state: State,
+    state: FitState,
+    active: jax.Array,
     step: Velocity,
     x: jax.Array,
-    is_mild: jax.Array,
-    seen: Linearisation,
-    active: Any = True,
-) -> State:
+    accelerates: jax.Array,
+    linearised: Linearisation,
+) -> FitState:
     """The state once r and J are known at the trial point."""
     old, new = (
         state.point,
-        linear.at(x, seen, method.loss, state.box, method.eps, method.may_unroll),
+        linear.at(x, linearised, method.loss, state.box, method.eps, method.may_unroll),
     )
-    is_first, (gain, has_fallen) = state.num_steps < 0, _gain(old, new, step, method.eps)
+    is_first, (gain, has_decreased) = state.num_steps < 0, _gain_ratio(old, new, step, method.eps)
     box, is_narrowed = degeneracy.narrowed(method.box, state.box, old, new)
-    thrown, released = degeneracy.vanished(state.box, old, new)
-    is_good = is_mild & new.is_finite & (gain > _LEAST_GAIN)
-    accepted = active & ~is_narrowed & (is_first | is_good & ~thrown.any())
+    saturated, finished = degeneracy.vanished(state.box, old, new)
+    is_good = accelerates & new.is_finite & (gain > _LEAST_GAIN_RATIO)
+    accepted = active & ~is_narrowed & (is_first | is_good & ~saturated.any())
 
-    # The damping follows the gain as in Nielsen (1999), but may fall fivefold.
+    # The damping follows the gain ratio as in Nielsen (1999), but may shrink fivefold.
     factor = jnp.where(is_good, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
-    is_spared = is_first | is_narrowed | is_good & ~accepted
-    # This D makes the step of a variable that was thrown ten times shorter.
+    keeps_damping = is_first | is_narrowed | is_good & ~accepted
+    # This D makes the step of a variable whose column has vanished ten times shorter.
     shorter = jnp.hypot(
         step.d, 3 * jax.lax.rsqrt(tree.unit_of(state.damping * (step.root**2).sum(1)))
     )
-    scales = jnp.where(thrown & is_good & ~is_narrowed, shorter * old.norms, state.scales)
+    scales = jnp.where(saturated & is_good & ~is_narrowed, shorter * old.norms, state.scales)
     halved = jnp.maximum(scales / 2, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))
-    progress = accepted & (is_first | has_fallen | (new.offset < _RECORD * state.least_offset))
-    damping = jnp.where(is_spared, 1, factor) * state.damping
+    progress = accepted & (is_first | has_decreased | (new.offset < _RECORD * state.least_offset))
+    damping = jnp.where(keeps_damping, 1, factor) * state.damping
     after = state._replace(
         box=box,
-        scales=jnp.where(accepted, jnp.maximum(jnp.where(released, 0, halved), new.norms), scales),
+        scales=jnp.where(accepted, jnp.maximum(jnp.where(finished, 0, halved), new.norms), scales),
         damping=jnp.clip(damping, method.eps**2, method.eps**-2),
-        growth=jnp.where(is_good | is_spared, 2, 2 * state.growth),
+        growth=jnp.where(is_good | keeps_damping, 2, 2 * state.growth),
         least_offset=jnp.where(progress, new.offset, state.least_offset),
         idle=jnp.where(progress, 0, state.idle + 1),
         num_steps=state.num_steps + accepted.astype(jnp.int32),
@@ -156,25 +167,29 @@ def proceed(
     return state._replace(point=point, status=status, history=record)
 
 
-def _gain(old: Linear, new: Linear, step: Velocity, eps: float) -> tuple[jax.Array, jax.Array]:
-    """The fall of the cost over the predicted one, and whether it is more than rounding."""
-    predicted, unit = old.fall(step.v / old.units), tree.unit_of(old.size)
-    fall = (old.root - new.root) / unit * ((old.root + new.root) / unit)
-    noise = jnp.minimum(old.roundings.sum(), termination.CLOSE) + 4 * eps * (old.root / unit) ** 2
-    # Values go flat long before slopes do. Then the trapezoidal rule gives the fall.
+def _gain_ratio(
+    old: LinearModel, new: LinearModel, step: Velocity, eps: float
+) -> tuple[jax.Array, jax.Array]:
+    """The decrease of the cost over the predicted one, and whether it is more than rounding."""
+    predicted, unit = old.decrease(step.v / old.units), tree.unit_of(old.size)
+    decrease = (old.root - new.root) / unit * ((old.root + new.root) / unit)
+    noise = (
+        jnp.minimum(old.rounding_errors.sum(), termination.CLOSE) + 4 * eps * (old.root / unit) ** 2
+    )
+    # Where the cost changes only by rounding, the trapezoidal rule on its gradient still works.
     slopes = old.cosines * old.norms + new.cosines * new.norms * (new.size / unit)
     by_slopes = -(slopes * ((new.x - old.x) / unit)).sum()
-    is_flat = (abs(predicted) <= noise) & (abs(fall) <= noise)
-    return tree.divide(jnp.where(is_flat, by_slopes, fall), predicted), fall > noise
+    is_flat = (abs(predicted) <= noise) & (abs(decrease) <= noise)
+    return tree.divide(jnp.where(is_flat, by_slopes, decrease), predicted), decrease > noise
 
 
-def finish(state: State) -> Result:
+def finish(state: FitState) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
     status = termination.confirmed(
-        at, state.status, degeneracy.is_lost(state.box, at, state.scales)
+        at, state.status, degeneracy.has_vanished_column(state.box, at, state.scales)
     )
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 
-def _entered(box: Box | None, x: jax.Array) -> jax.Array:
+def _projected(box: Box | None, x: jax.Array) -> jax.Array:
     return x if box is None else box.project(x)

@@ -58,7 +58,7 @@ class Model:
         return tree.flat(output[0]).astype(x.dtype), output
 
 
-def steep(dtype: Any) -> float:
+def huge_slope(dtype: Any) -> float:
     """What stands for an infinite slope."""
     return float(jnp.finfo(dtype).max) ** 0.5
 
@@ -67,7 +67,7 @@ def _finite(factor: Any) -> Any:
     """A factor of the chain rule, such that 0·∞ is 0, as for (dose/K)ʰ at a dose of zero."""
     if not jnp.issubdtype(dtype := jnp.result_type(factor), jnp.floating):
         return factor
-    return jnp.where(jnp.isinf(factor), jnp.sign(factor) * steep(dtype), factor)
+    return jnp.where(jnp.isinf(factor), jnp.sign(factor) * huge_slope(dtype), factor)
 
 
 def _by_reverse_mode(pull: Callable, x: jax.Array, r: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ _FEW = 12  # For up to so many columns, Gram–Schmidt written out beats a call 
 
 def unit_columns(columns: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Columns of length one or zero, and their lengths. No square leaves the range."""
-    ones = jnp.ones_like(columns[0])  # A CPU takes a product far sooner than it takes a sum.
+    ones = jnp.ones_like(columns[0])  # On a CPU a matrix product is far quicker than a reduction.
     rough = tree.unit_of(matmul(abs(columns), ones))
     lengths = rough * jnp.sqrt(matmul(lax.square(columns / rough[:, None]), ones))
     return columns / tree.unit_of(lengths)[:, None], lengths

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tbb_jax._fitting import qr
-from tbb_jax._fitting.linear import Linear
+from tbb_jax._fitting.linear import LinearModel
 from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.model import Model
 from tbb_jax._jax import tree
@@ -24,7 +24,7 @@ class Whitened:
     model: Model
     loss: Loss
     box: Box | None
-    at: Linear  # The answer.
+    at: LinearModel  # The answer.
 
     def x(self, z: jax.Array) -> jax.Array:
         x = _moved(self.at, z)
@@ -41,7 +41,7 @@ class Whitened:
 
 
 @jax.custom_jvp
-def _moved(at: Linear, z: jax.Array) -> jax.Array:
+def _moved(at: LinearModel, z: jax.Array) -> jax.Array:
     """x* + P·z at z = 0, which is the only place where it is needed. So only derivatives form P."""
     return at.x + z
 
@@ -51,8 +51,8 @@ def _moved_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return _moved(*primals), matmul(_basis(primals[0]), tangents[1])
 
 
-def _basis(at: Linear) -> jax.Array:
-    """P. Its columns are orthogonal to the directions that the data cannot see."""
+def _basis(at: LinearModel) -> jax.Array:
+    """P. Its columns are orthogonal to the null space of J."""
     idle = jnp.diagonal(at.r_factor) == 0
     inverse = qr.inverse(at.r_factor) / tree.unit_of(at.norms)[:, None]
     basis, is_null = jnp.where(idle[None], 0, inverse), idle & at.free

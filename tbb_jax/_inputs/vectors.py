@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -183,11 +183,13 @@ def is_known(*arrays: Any) -> bool:
     )
 
 
-def of_variables(function: Callable, carried: Tree, args: tuple) -> Callable[[Tree], Any]:
-    """`function(x0, *args)` as a function of the variables of x0."""
+class UserFunction(NamedTuple):
+    """`fun(x0, *args)`, where `carried` holds the leaves of x0 that are no variables."""
 
-    def call(x: Tree) -> Any:
-        copy, arguments = graphs.copy((function, args))
-        return copy(merge(x, carried), *arguments)
+    fun: Any
+    carried: Tree
+    args: Any
 
-    return call
+    def evaluate(self, x: Tree) -> Any:
+        fun, args = graphs.copy((self.fun, self.args))
+        return fun(merge(x, self.carried), *args)

@@ -15,10 +15,10 @@ import numpy as np
 
 _VALUES = (type(None), bool, int, str, bytes, range)
 _SEQUENCES = (list, tuple, set, frozenset, bytearray, collections.deque)
-# These keep nothing that `_parts` cannot read.
-_OPEN = (dict, collections.OrderedDict, functools.partial, types.SimpleNamespace, *_SEQUENCES)
+# `_parts` can read all that these hold.
+_READABLE = (dict, collections.OrderedDict, functools.partial, types.SimpleNamespace, *_SEQUENCES)
 # What a function closes over is read once, as under `jax.jit`.
-_FIXED = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type, enum.Enum)
+_READ_ONCE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type, enum.Enum)
 
 
 class Same:
@@ -41,7 +41,7 @@ def identity(target: Any) -> Any:
         return type(target), target
     if isinstance(target, types.MethodType):
         return identity(target.__func__), identity(target.__self__)
-    # Its class may say that equal copies can stand in for it. But then nothing would free its data.
+    # Equal hashable objects share a key, unless they hold arrays, which the key would keep alive.
     with contextlib.suppress(LookupError, RecursionError):
         seen: dict = {}
         key = _is_value(target) and _fingerprint(target, seen)
@@ -67,7 +67,7 @@ def _fingerprint(target: Any, seen: dict[int, tuple[int, Any]]) -> Any:
     if id(target) in seen:
         return seen[id(target)][0]
     seen[id(target)] = len(seen), target
-    if isinstance(target, (*_FIXED, jax.Array)) or _is_a_librarys(target):
+    if isinstance(target, (*_READ_ONCE, jax.Array)) or _belongs_to_a_library(target):
         return _weakly(target, target)
     if kind is np.ndarray and not target.dtype.hasobject:
         digest = hashlib.sha1(target.tobytes(), usedforsecurity=False).digest()
@@ -75,7 +75,8 @@ def _fingerprint(target: Any, seen: dict[int, tuple[int, Any]]) -> Any:
     if (parts := _parts(target)) is not None:
         return kind, *(_fingerprint(part, seen) for part in parts)
     if _is_value(target):
-        return target
+        with contextlib.suppress(TypeError):  # A read-only view is hashable only if its source is.
+            return hash(target), target
     raise LookupError("it keeps state that cannot be read")
 
 
@@ -84,9 +85,9 @@ def _parts(target: Any) -> list | None:
     kind = type(target)
     if isinstance(target, types.MethodType):
         return [target.__func__, target.__self__]
-    makers = (vars(base).get("__new__") for base in kind.__mro__[:-1] if base not in _OPEN)
+    makers = (vars(base).get("__new__") for base in kind.__mro__[:-1] if base not in _READABLE)
     has_attributes = kind.__dictoffset__ != 0 or hasattr(kind, "__slots__")
-    if any(map(inspect.isbuiltin, makers)) or not (has_attributes or isinstance(target, _OPEN)):
+    if any(map(inspect.isbuiltin, makers)) or not (has_attributes or isinstance(target, _READABLE)):
         return None
     parts = [object.__getstate__(target) if has_attributes else None]  # The dictionary and slots.
     if isinstance(target, functools.partial):
@@ -96,7 +97,7 @@ def _parts(target: Any) -> list | None:
     return [*parts, *target] if isinstance(target, _SEQUENCES) else parts
 
 
-def _is_a_librarys(target: Any) -> bool:
+def _belongs_to_a_library(target: Any) -> bool:
     """A function that a library has wrapped, such as `jax.nn.relu`, or a device or a logger."""
     package = type(target).__module__.partition(".")[0]
     wraps = package in ("jax", "numpy", "functools") and callable(target)

@@ -1,4 +1,4 @@
-"""Keeping XLA from working out one array again in every kernel that reads it."""
+"""Keeping XLA from computing one array again in every kernel that reads it."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""NNX objects that are held under two names. As pytrees they come apart, so NNX rejoins them."""
+"""NNX objects that are held under two names. Flattening makes two copies, which NNX merges."""
 
 import dataclasses
 import sys
@@ -9,13 +9,13 @@ import jax
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    """NNX's account of the modules in a pytree, with the first place of each of their values."""
+    """NNX's graph definition of the modules in a pytree, and the first path of each value."""
 
     definition: Any
     paths: tuple
 
     def restored(self, tree: Any) -> Any:
-        """A copy of that pytree which has come apart, joined as the first one was."""
+        """A copy of that pytree, with the sharing that the original had."""
         nnx = sys.modules["flax.nnx"]
         nodes, structure = jax.tree.flatten(tree, is_leaf=is_node)
         values = dict(nnx.to_flat_state(split(list(filter(is_node, nodes)))[1]))

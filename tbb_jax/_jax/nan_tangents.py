@@ -9,17 +9,17 @@ from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 
 
-def nan_tangent_unless(trusted: jax.Array, tangent: Tree, d_knobs: list) -> Tree:
+def nan_tangent_unless(trusted: jax.Array, tangent: Tree, d_settings: list) -> Tree:
     """NaN in place of every derivative that is not trusted, by the start and the settings too.
 
     A zero cotangent stays zero, so that `jnp.where(result.success, ...)` masks a lane of a `vmap`.
     Multiplying by NaN could not do that, but a linear solve may have any transpose.
     """
-    d_knobs = [d.real.sum() for d in d_knobs if not isinstance(d, SymbolicZero)]
+    d_settings = [d.real.sum() for d in d_settings if not isinstance(d, SymbolicZero)]
 
     def mask(leaf: jax.Array) -> jax.Array:
-        for d_knob in d_knobs:
-            leaf += jnp.where(trusted, 0, d_knob).astype(leaf.dtype)
+        for d_setting in d_settings:
+            leaf += jnp.where(trusted, 0, d_setting).astype(leaf.dtype)
         return lax.custom_linear_solve(
             lambda v: v,
             tracing.vary_like(leaf, trusted),

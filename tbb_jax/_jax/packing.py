@@ -35,20 +35,23 @@ class Packed:
         leaves = (arrays[k] if entry is None else entries[k][entry] for k, entry in self.places)
         return self.structure.unflatten(leaves)
 
-    def leaf(self, *path: str) -> jax.Array:
-        """The array that holds the leaf under these names."""
-        return self.arrays[self.places[_place(self.structure, path)][0]]
+    def __getattr__(self, name: str) -> Any:
+        """A field of the state, on the host and with no work for the device.
 
-    def read(self, *path: str) -> Any:
-        """That leaf on the host, with no work for the device."""
-        k, entry = self.places[_place(self.structure, path)]
-        array = np.asarray(self.arrays[k])
-        return array.copy() if entry is None else array[entry].item()
+        Its scalars are NumPy's. Its other arrays are valid only until the state is donated.
+        """
+        leaves, structure = _field(self.structure, name)
+        places = (self.places[leaf] for leaf in leaves)
+        return structure.unflatten(
+            self.arrays[k] if entry is None else np.asarray(self.arrays[k])[entry]
+            for k, entry in places
+        )
 
 
-@functools.lru_cache(maxsize=64)
-def _place(structure: Any, path: tuple[str, ...]) -> int:
-    return functools.reduce(getattr, path, structure.unflatten(range(structure.num_leaves)))
+@functools.lru_cache(maxsize=256)
+def _field(structure: Any, name: str) -> tuple[list[int], Any]:
+    """The numbers of a field's leaves among those of the state, and its structure."""
+    return jax.tree.flatten(getattr(structure.unflatten(range(structure.num_leaves)), name))
 
 
 def pack(state: Any) -> Packed:
@@ -68,11 +71,11 @@ def pack(state: Any) -> Packed:
 
 
 def while_loop(
-    go_on: Callable[[State], jax.Array], step: Callable[[State], State], state: State
+    condition: Callable[[State], jax.Array], step: Callable[[State], State], state: State
 ) -> State:
     """`lax.while_loop`, with the same result."""
     return lax.while_loop(
-        lambda p: go_on(p.unpack()), lambda p: pack(step(p.unpack())), pack(state)
+        lambda p: condition(p.unpack()), lambda p: pack(step(p.unpack())), pack(state)
     ).unpack()
 
 

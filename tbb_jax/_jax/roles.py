@@ -1,4 +1,4 @@
-"""What a number in a user's pytree is for. A float speaks for itself, but an integer may not."""
+"""Whether a number in a user's pytree is a variable, data, or a size that must stay static."""
 
 import enum
 import functools

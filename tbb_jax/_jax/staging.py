@@ -1,4 +1,8 @@
-"""Calling through `jit` with arguments that hold functions and other Python objects."""
+"""Calling through `jit` with arguments that hold functions and other Python objects.
+
+Arrays and numbers are traced, so new values compile nothing. All other leaves are static: they
+select the compiled code, which is made again once one of them has changed.
+"""
 
 import contextvars
 import dataclasses
@@ -12,8 +16,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from tbb_jax._jax import graphs
+from tbb_jax._jax import graphs, tracing
 from tbb_jax._jax.fingerprints import Same, fingerprint, identity
+from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.roles import roles
 
 T = TypeVar("T")
@@ -22,57 +27,80 @@ _NUMERIC = (float, int, complex, np.ndarray, np.number, np.bool_, jax.Array)
 
 
 @dataclasses.dataclass
-class _Entry:
-    jitted: Callable[..., Any]
-    contents: Hashable  # Of the objects that it was traced with.
+class _Cache:
+    """The traced and compiled code for one list of static objects."""
+
+    call: Callable[..., Any]
+    build: Callable[..., Any]
+    contents: Hashable  # The fingerprint of the objects when they were traced.
 
 
-_entries: dict[Hashable, _Entry] = {}
+class _Signature(NamedTuple):
+    function: Callable
+    user: Any  # The structure of the user's pytree,
+    options: Any  # and that of the library's.
+    structures_hash: int  # Structures of different dataclasses can compare equal. Hashes differ.
+    sharing: graphs.Sharing | None
+
+
+_caches: dict[Hashable, _Cache] = {}
 # The objects reach the trace this way, since `jit` would keep its static arguments alive.
-_current: contextvars.ContextVar[tuple[_Entry, list]] = contextvars.ContextVar("current")
+_current: contextvars.ContextVar[tuple[_Cache, list]] = contextvars.ContextVar("current")
 
 
-def call_compiled(function: Callable[..., T], ours: tuple, theirs: tuple) -> T:
-    """`function(*ours, *theirs)` under `jit`, tracing the numbers and keying on everything else.
+def call_compiled(function: Callable[..., T], user: Any, *options: Any) -> T:
+    """`function(user, *options)` under `jit`.
 
-    So new arrays or numbers compile nothing, and an object compiles again only once it has changed.
-    In `theirs`, the user's own pytrees, the sizes that modules hold are static too.
+    `user` holds the user's own pytrees, in which the sizes that modules keep are static too.
     """
-    return bind(function, ours, theirs)(None, None)
+    return Staged(function, user, *options, transfer=False).call(None, None)
 
 
-def bind(function: Callable, ours: tuple, theirs: tuple, to_device: bool = False) -> Callable:
-    """For many calls: `call(then, used_up, *more)` compiles `then` after that call of `function`.
+class Staged:
+    """`build(user, *options)`, traced once for all the compiled functions that take its output.
 
-    `then` gets its output, `used_up`, whose memory it may take, and `more`.
+    So they all see the user's objects, and what those close over, as they were at one moment.
     """
-    (leaves, our_structure), (their_leaves, their_structure) = map(jax.tree.flatten, (ours, theirs))
-    numbers = [leaf if is_numeric(leaf) else None for leaf in leaves]
-    numbers += _traced_leaves(theirs, their_leaves)
-    objects = [a for a, b in zip(leaves + their_leaves, numbers, strict=True) if b is None]
-    entry = _entry_for(objects)
-    # Structures of different dataclasses can compare equal. Their hashes differ.
-    layout = our_structure, their_structure, hash((our_structure, their_structure))
-    fixed, jitted = (function, layout, graphs.sharing(theirs)), entry.jitted
-    if to_device:  # Once, and not at every call.
-        numbers = _to_device(numbers)
 
-    def call(then: Callable | None, used_up: Any, *more: Any) -> Any:
-        token = _current.set((entry, objects))
+    def __init__(self, build: Callable, user: Any, *options: Any, transfer: bool = True) -> None:
+        (leaves, structure), (others, rest) = map(jax.tree.flatten, (user, options))
+        data = _traced_leaves(user, leaves)
+        numbers = data + [leaf if is_numeric(leaf) else None for leaf in others]
+        self._objects = [a for a, b in zip(leaves + others, numbers, strict=True) if b is None]
+        self._cache, sharing = _cache_for(self._objects), graphs.sharing(user)
+        self._signature = _Signature(build, structure, rest, hash((structure, rest)), sharing)
+        self._numbers = _on_device(numbers, len(data)) if transfer else numbers
+
+    def call(self, then: Any, donated: Any, *args: Any) -> Any:
+        """`then(output, donated, *args)`, or with None the output itself."""
+        token = _current.set((self._cache, self._objects))
         try:
-            return jitted(fixed, then, numbers, used_up, *more)
+            return self._cache.call(self._signature, then, self._numbers, donated, *args)
         finally:
             _current.reset(token)
 
-    return call
+
+def _on_device(numbers: list, count: int) -> list:
+    """Transfer once what each call would. The first `count` go to the devices of any that has
+    been placed. The others include x, whose placement decides how its leaves are joined."""
+    placed = next((a for a in numbers if isinstance(a, jax.Array) and a.committed), None)
+
+    def transferred(arrays: list, beside: jax.Array | None) -> list:
+        def stays(a: Any) -> bool:
+            if not isinstance(a, jax.Array):
+                return False
+            return beside is None or a.committed or a.sharding == beside.sharding
+
+        moved = _transfer([None if stays(a) else a for a in arrays], beside)
+        return [a if b is None else b for a, b in zip(arrays, moved, strict=True)]
+
+    if placed is None:
+        return transferred(numbers, None)
+    return transferred(numbers[:count], placed) + transferred(numbers[count:], None)
 
 
-def _to_device(numbers: list) -> list:
-    given = [None if isinstance(number, jax.Array) else number for number in numbers]
-    return [a if b is None else b for a, b in zip(numbers, _transfer(given), strict=True)]
-
-
-_transfer = jax.jit(lambda arrays: arrays)  # For many scalars, far quicker than `device_put`.
+# `jit` runs where its second argument lies. For many scalars it is far quicker than `device_put`.
+_transfer = jax.jit(lambda arrays, beside: arrays, keep_unused=True)
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -101,32 +129,63 @@ def without_wrapping(leaf: Any) -> Any:
     return leaf
 
 
-def _entry_for(objects: list) -> _Entry:
-    """A `jit` that goes when one of these does, with the data and tracers that it closed over."""
+def _cache_for(objects: list) -> _Cache:
+    """It is freed with any of these objects, and so are the data that its code closed over."""
     key, contents = tuple(map(identity, objects)), fingerprint(objects)
-    entry = _entries.get(key)
-    if entry is None:
+    cache = _caches.get(key)
+    if cache is None:
         for part in jax.tree.leaves(key):
             if isinstance(part, Same):
-                weakref.finalize(part.target(), _entries.pop, key, None)
-    if entry is None or entry.contents != contents:
-        jitted = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
-        entry = _entries[key] = _Entry(jitted, contents)
-    return entry
+                weakref.finalize(part.target(), _caches.pop, key, None)
+    if cache is None or cache.contents != contents:
+        call = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
+        build = jax.jit(functools.partial(_build), static_argnums=0, inline=True)
+        cache = _caches[key] = _Cache(call, build, contents)
+    return cache
 
 
-def _call(fixed: tuple, then: Callable | None, numbers: list, *more: Any) -> Any:
-    entry, objects = _current.get()
-    others = iter(objects)
-    leaves = [next(others) if number is None else number for number in numbers]
-    function, (ours, theirs, _), sharing = fixed
-    split = ours.num_leaves
-    given = theirs.unflatten(leaves[split:])
-    given = given if sharing is None else sharing.restored(given)
-    result = function(*ours.unflatten(leaves[:split]), *given)
-    result = result if then is None else then(result, *more)
-    entry.contents = fingerprint(objects)  # What tracing itself changed, like a cache, is no news.
-    return result
+def _call(signature: _Signature, then: Callable | None, numbers: list, *args: Any) -> Any:
+    cache, objects = _current.get()
+    was_current = cache.contents == fingerprint(objects)
+    if then is None:
+        output = _apply(signature, numbers)
+    else:
+        built = cache.build(signature, numbers)
+        output = then(built.restore(built.tracers, objects), *args)
+    # Tracing may change an object, as by filling a cache. Any other change makes this code stale.
+    cache.contents = fingerprint(objects) if was_current else object()
+    return output
+
+
+def _apply(signature: _Signature, numbers: list) -> Any:
+    objects, count = iter(_current.get()[1]), signature.user.num_leaves
+    leaves = [next(objects) if number is None else number for number in numbers]
+    user = signature.user.unflatten(leaves[:count])
+    user = user if signature.sharing is None else signature.sharing.restored(user)
+    return signature.function(user, *signature.options.unflatten(leaves[count:]))
+
+
+@pytree
+class _Built:
+    """Any pytree, in a form that `jit` can return and that keeps no static object alive."""
+
+    tracers: dict[int, Any]
+    restore: Callable[[dict, list], Any] = static()  # Takes the tracers and the objects.
+
+
+def _build(signature: _Signature, numbers: list) -> _Built:
+    structure: Any
+    leaves, structure = jax.tree.flatten(_apply(signature, numbers))
+    index = {id(target): k for k, target in enumerate(_current.get()[1])}
+    tracers = {k: leaf for k, leaf in enumerate(leaves) if tracing.is_traced(leaf)}
+    places = {k: index[id(leaf)] for k, leaf in enumerate(leaves) if id(leaf) in index}
+    constants = {k: leaf for k, leaf in enumerate(leaves) if k not in tracers and k not in places}
+
+    def restore(tracers: dict, objects: list) -> Any:
+        found = constants | tracers | {k: objects[place] for k, place in places.items()}
+        return structure.unflatten([found[k] for k in range(len(found))])
+
+    return _Built(tracers, restore)
 
 
 class _Bound(NamedTuple):

@@ -1,4 +1,4 @@
-"""Everything that looks inside JAX's tracing, and so everything that differs between versions."""
+"""Traced functions as pytrees, questions about their jaxprs, and the types of `shard_map`."""
 
 import numbers
 import re
@@ -146,7 +146,7 @@ def vary_like(tree: Any, *models: Any) -> Any:
     return vary(tree, varying_axes(*models))
 
 
-def settled(trace: Callable[[Any], T], x: Any, *data: Any) -> tuple[Any, T]:
+def with_varying_axes(trace: Callable[[Any], T], x: Any, *data: Any) -> tuple[Any, T]:
     """x and `trace(x)`, where under `shard_map` x varies over the devices as the traced parts do.
 
     That is less than the `data` if they sum over devices, so it takes a trace to find out.

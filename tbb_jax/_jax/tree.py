@@ -160,7 +160,7 @@ def norm(tree: Tree, reproducible: bool = True) -> jax.Array:
 
 
 def unit_of(length: jax.Array) -> jax.Array:
-    """A length that is safe to divide by."""
+    """The length, or 1 if it is zero, so that it is safe to divide by."""
     return jnp.where(length > 0, length, 1)
 
 
@@ -180,7 +180,7 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def nan_unless(sound: jax.Array, values: jax.Array) -> jax.Array:
-    """The values, or NaN. A NaN constant would alarm `jax.debug_nans` in a healthy run too."""
+    """The values, or NaN. A NaN constant would trigger `jax.debug_nans` even if `sound`."""
     bits = jnp.where(sound, np.int32(0), np.float32(np.nan).view(np.int32))
     return values + lax.bitcast_convert_type(bits, jnp.float32).astype(jnp.result_type(values))
 
@@ -210,8 +210,8 @@ def stop_gradient(values: Tree) -> Tree:
     return jax.tree.map(lambda v: lax.stop_gradient(v) if _is_inexact(v) else v, values)
 
 
-def irregular(seed: Any, like: Tree) -> Tree:
-    """Numbers spread over (−1, 1), from MurmurHash3's finaliser. A key takes long to compile."""
+def pseudo_random(seed: Any, like: Tree) -> Tree:
+    """Numbers in (−1, 1), from MurmurHash3's finaliser. `jax.random` takes long to compile."""
     leaves, structure = jax.tree.flatten(like)
 
     def filled(place: int, leaf: jax.Array) -> jax.Array:

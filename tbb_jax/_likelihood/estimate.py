@@ -60,12 +60,12 @@ def maximum_likelihood(
         raise TypeError(f"maximum_likelihood takes no {refused[0]}; for that, call minimize")
     (x, carried), function = vectors.split(x0), staging.opened_within(log_likelihood)
     box = None if bounds is None else boxes.check(bounds, x, warn=False)
-    theirs = function, carried, args
-    staging.call_compiled(_check, (x, bool(sandwich)), theirs)
+    user = vectors.UserFunction(function, carried, args)
+    staging.call_compiled(_check, user, x, bool(sandwich))
     options.setdefault("pairs", "auto")
     result = minimize(_Negated(function), x0, args, bounds=bounds, **options)
     found = dataclasses.replace(result, x=vectors.split(result.x)[0])
-    estimate = staging.call_compiled(_estimate, (found, box, bool(sandwich)), theirs)
+    estimate = staging.call_compiled(_estimate, user, found, box, bool(sandwich))
     return dataclasses.replace(estimate, x=vectors.merge(estimate.x, carried))
 
 
@@ -77,11 +77,11 @@ class _Negated:
         return -jnp.sum(self.log_likelihood(x, *args))
 
 
-def _terms(x: Tree, *theirs: Any) -> tracing.Hoisted:
+def _terms(function: vectors.UserFunction, x: Tree) -> tracing.Hoisted:
     """The flat x -> the terms of minus the log-likelihood."""
 
     def terms(vector: jax.Array) -> jax.Array:
-        output = vectors.of_variables(*theirs)(tree.unflat(vector, x))
+        output = function.evaluate(tree.unflat(vector, x))
         if not staging.is_numeric(output) or jnp.iscomplexobj(output):
             raise TypeError(f"log_likelihood must return a real number or array, got {output!r}")
         return -jnp.ravel(output).astype(vector.dtype)
@@ -89,7 +89,7 @@ def _terms(x: Tree, *theirs: Any) -> tracing.Hoisted:
     return tracing.hoist(terms, tree.flat(x))
 
 
-def _check(x: Tree, sandwich: bool, *theirs: Any) -> None:
+def _check(function: vectors.UserFunction, x: Tree, sandwich: bool) -> None:
     """Refuse before the run what could be told only after it."""
     if not tree.is_real(x):
         raise TypeError("maximum_likelihood needs real variables, since each has a standard error")
@@ -98,7 +98,7 @@ def _check(x: Tree, sandwich: bool, *theirs: Any) -> None:
             f"maximum_likelihood takes at most {MOST_VARIABLES:,} variables, since it forms their "
             f'Hessian, and x0 has {n:,}; minimize(pairs="auto") finds the estimate alone'
         )
-    terms, vector = _terms(x := vectors.as_floating(x), *theirs), tree.flat(x)
+    terms, vector = _terms(function, x := vectors.as_floating(x)), tree.flat(x)
     if sandwich and (count := jax.eval_shape(terms, vector).size) <= n:
         raise ValueError(
             "sandwich=True needs a term for each observation, and more of them than variables; "
@@ -113,8 +113,10 @@ def _check(x: Tree, sandwich: bool, *theirs: Any) -> None:
         ) from error
 
 
-def _estimate(result: Result, box: Box | None, sandwich: bool, *theirs: Any) -> Estimate:
-    terms, x = _terms(result.x, *theirs), tree.flat(result.x)
+def _estimate(
+    function: vectors.UserFunction, result: Result, box: Box | None, sandwich: bool
+) -> Estimate:
+    terms, x = _terms(function, result.x), tree.flat(result.x)
     box = boxes.flat(box, result.x)
     given = tree.stop_gradient((terms, x, box, result.status, sandwich))
     status, step, change, covariance = information.examine(*given)

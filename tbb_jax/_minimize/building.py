@@ -1,27 +1,22 @@
 """From checked options to `DescentSettings`. Here the user's tree becomes the solver's."""
 
-import dataclasses
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 
-from tbb_jax._derivatives.optimality import Problem
 from tbb_jax._descent.directions import bfgs, two_matrices
 from tbb_jax._descent.directions.base import Geometry
 from tbb_jax._descent.directions.dense_broyden import DenseBroyden
 from tbb_jax._descent.directions.euclidean import Euclidean
-from tbb_jax._descent.directions.faces import Face, Kinks
+from tbb_jax._descent.directions.faces import Face, L1Term
 from tbb_jax._descent.directions.limited_memory import LimitedMemory
 from tbb_jax._descent.directions.preconditioned import Preconditioned
 from tbb_jax._descent.directions.projected import Projected
 from tbb_jax._descent.directions.proximal import Proximal
 from tbb_jax._descent.state import DescentSettings
-from tbb_jax._inputs import bounds, matrices, objective, vectors
+from tbb_jax._inputs import bounds, matrices, vectors
 from tbb_jax._inputs.joining import Layout
-from tbb_jax._inputs.objective import Objective, Part
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._minimize.options import Functions, Options
+from tbb_jax._minimize.options import Functions, Inputs, Options
 from tbb_jax._sets import Box, Convex, Term
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.penalties._entries import ElasticNet
@@ -29,62 +24,16 @@ from tbb_jax.penalties._entries import ElasticNet
 _SPARE_VECTOR = 2**12  # Up to so many variables, one more vector in the loop does not show.
 
 
-class Traced(NamedTuple):
-    x: Tree  # The variables, in floats and joined.
-    method: DescentSettings
-    objective: Objective
-
-    @property
-    def problem(self) -> Problem:
-        value_and_aux, evaluate = self.objective.value_and_aux, self.objective.evaluate
-        return Problem(Part(value_and_aux, 0), Part(evaluate, 1), self.method.geometry)
-
-
-def trace(
-    options: Options, box: Box | None, x: Tree, functions: Functions, carried: Tree, args: tuple
-) -> Traced:
-    """Everything for a fused loop."""
-
-    def build(x: Tree) -> tuple[Objective, DescentSettings]:
-        parted = layout.part(x)
-        traced = trace_objective(*form(options), parted, functions.fun, carried, args)[0]
-        evaluate = traced.evaluate if options.is_exact(x) else objective.Stored(traced.evaluate)
-        return traced, settings(options, box, parted, functions)._replace(evaluate=evaluate)
-
-    layout = layout_of(options.pairs == "all", x := vectors.as_floating(x))
-    x = layout.join(tracing.vary_like(x, x, options, box, functions.penalty))
-    x, (traced, method) = tracing.settled(build, x, functions, carried, args)
-    return Traced(x, method, traced)
-
-
-def form(options: Options) -> tuple[bool, bool, bool]:
-    """All that the traced objective takes from the options."""
-    return options.pairs == "all", options.has_aux, options.value_and_grad
-
-
-def layout_of(is_dense: bool, x: Tree) -> Layout:
-    return Layout.of(x, keep_order=is_dense)  # A stored matrix has the order of the leaves.
-
-
-def trace_objective(
-    is_dense: bool, has_aux: bool, value_and_grad: bool, x: Tree, *theirs: Any
-) -> tuple[Objective, Layout]:
-    layout, fun = layout_of(is_dense, x := vectors.as_floating(x)), vectors.of_variables(*theirs)
-    return objective.trace(fun, layout.join(x), layout, has_aux, value_and_grad), layout
-
-
-def settings(options: Options, box: Box | None, x: Tree, functions: Functions) -> DescentSettings:
-    """The method apart from f, which is why it has no `evaluate` yet."""
-    pairs, x = _pairs_for(options, functions, x), vectors.as_floating(x)
-    x = (layout := layout_of(pairs == "all", x)).join(x)
-    geometry, limits = _geometry(options, pairs, box, functions, x, layout), options.budget
-    if options.is_bare(x):
-        limits = dataclasses.replace(limits, lenient=False)
+def settings(functions: Functions, inputs: Inputs) -> DescentSettings:
+    options, x = inputs.options, vectors.as_floating(inputs.x0)
+    pairs, policy = _pairs_for(options, functions, x), options.policy(x)
+    x = (layout := Layout.of(x, keep_order=pairs == "all")).join(x)
+    geometry = _geometry(options, pairs, inputs.box, functions, x, layout)
     control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
     is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
-    keeps = is_small and not (options.is_stored or options.is_exact(x))
-    rest = options.search, options.memory, limits, options.xtol, keeps, options.linesearch
-    return DescentSettings(None, layout, geometry, control, *rest)
+    keeps = is_small and not (options.is_stored or policy.reproducible)
+    rest = options.search, options.memory, options.budget, policy, keeps, options.linesearch
+    return DescentSettings(layout, geometry, control, *rest)
 
 
 def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:
@@ -115,7 +64,7 @@ def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:
 def _geometry(
     options: Options, pairs: int | str, box: Box | None, given: Functions, x: Tree, layout: Layout
 ) -> Geometry:
-    apply = kinks = None
+    apply = l1_term = None
     if box is not None:
         box = Box(*map(layout.join, bounds.fitted(box, layout.part(x))))
     if given.preconditioner is not None:
@@ -127,22 +76,23 @@ def _geometry(
         if not pairs:
             return Proximal(_term(penalty, x, layout), box)
         assert isinstance(penalty, ElasticNet)
-        kinks = Kinks(_term(penalty, x, layout), *penalty.weights(x))
+        l1_term = L1Term(_term(penalty, x, layout), *penalty.weights(x))
     if pairs == "all":
-        return DenseBroyden(Face(box, kinks))
+        return DenseBroyden(Face(box, l1_term))
     if pairs:
         is_few = isinstance(size := tree.size(x), int) and size <= two_matrices.MOST_VARIABLES
         keeps_all = (
             is_few and options.pairs == "auto" and not (options.is_stored or tracing.is_split(x))
         )
-        return LimitedMemory(Face(box, kinks), apply, None if keeps_all else int(pairs))
+        return LimitedMemory(Face(box, l1_term), apply, None if keeps_all else int(pairs))
     if given.projection is not None:
         return Projected(Convex(layout.hoist_map("projection", given.projection, x)))
     if box is not None:
         return Projected(box)
     if apply is not None:
         return Preconditioned(apply)
-    return Euclidean(options.is_bare(x), reproducible=options.is_exact(x))
+    policy = options.policy(x)
+    return Euclidean(policy.verifies_minimum or not tree.is_double(x), policy.reproducible)
 
 
 def _term(penalty: AnyPenalty, x: Tree, layout: Layout) -> Term:

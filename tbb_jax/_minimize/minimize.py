@@ -7,16 +7,13 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from tbb_jax._constraints import inputs
-from tbb_jax._derivatives import implicit
-from tbb_jax._descent import descent
+from tbb_jax._constraints.inputs import as_list, check_constraints
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
-from tbb_jax._minimize import building, constrained, from_host, options
+from tbb_jax._minimize import constrained, options, unconstrained
 from tbb_jax._result import Iterate, Result
-from tbb_jax._running import host, running
-from tbb_jax._sets import Box
+from tbb_jax._running import hosted
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.rules import Rule
 
@@ -82,8 +79,8 @@ def minimize(
             precision allows, and asks no more of a warm start than of a cold one.
         atol: A `grad_norm` within this ends the run at once.
         xtol: The run must also have settled: the last and the next step change f or x by at most
-            this share, and a probe finds no variable that has far to go on its own scale. None
-            follows `tol`, and is off under `uphill="raydan"`. `inf` is off.
+            this fraction, and a probe finds no variable that has far to go on its own scale. None
+            follows `tol`, but is off under `uphill="raydan"` without `pairs`. `inf` is off.
         max_steps: The most accepted steps.
         initial_stepsize: A number, "inverse_norm" (1/‖g₀‖₂) or "inverse_max" (1/‖g₀‖∞).
         uphill: The step where s·y ≤ 0: "inverse_norm" (1/‖g‖), "raydan" (that, kept within
@@ -92,7 +89,7 @@ def minimize(
         max_stepsize: The greatest.
         linesearch: If False, every finite trial is accepted.
         memory: How many values the search looks back on. 1 makes it monotone.
-        slope_rtol: The share of the predicted decrease that a step must reach.
+        slope_rtol: The fraction of the predicted decrease that a step must reach.
         decrease_factor: What a rejected step is multiplied by.
         has_aux: Whether `fun` returns a pair. `result.aux` is evaluated at `result.x`.
         value_and_grad: Whether `fun` returns what `jax.value_and_grad` of it would.
@@ -124,40 +121,21 @@ def minimize(
     """
     settings, functions = options.check(fun, locals())
     x, carried = vectors.split(x0)
-    box = options.check_problem(functions, bounds, x, args)
-    ours, theirs = (settings, box, x), (functions, carried, args)
-    if constraints is not None and inputs.as_list(constraints):
-        result = constrained.solve(constraints, multipliers, ours, theirs, callback)
-    elif host.can_drive(callback):
-        result = from_host.solve(ours, theirs, callback)
+    inputs = options.Inputs(settings, options.check_problem(functions, bounds, x, args), x)
+    functions = functions._replace(carried=carried, args=args)
+    if constraints is not None and as_list(constraints):
+        guess = 0.0 if multipliers is None else vectors.as_arrays("multipliers", multipliers)
+        functions = functions._replace(constraints=check_constraints(constraints))
+        result = _solve(constrained, callback, functions, inputs, guess)
     else:
-        result = staging.call_compiled(_minimize, ours, theirs)
-    if constraints is not None and not inputs.as_list(constraints):
-        result = constrained.with_no_constraints(result)
+        result = _solve(unconstrained, callback, functions, inputs)
+        result = result if constraints is None else constrained.with_no_constraints(result)
     if carried is None:
         return result
     return dataclasses.replace(result, x=vectors.merge(result.x, carried))
 
 
-def _minimize(settings: options.Options, box: Box | None, x: Tree, *theirs: Any) -> Result:
-    x, method, _ = traced = building.trace(settings, box, x, *theirs)
-
-    def loop() -> tuple[Result, jax.Array]:
-        x0 = method.geometry.enter(x)
-        state = descent.start(method, x0, *method.evaluate(x0))
-        return descent.finish(method, descent.run(method, state))
-
-    return as_result(
-        traced, loop, knobs=(x, method.control, method.search, method.budget, method.xtol)
-    )
-
-
-def as_result(
-    traced: building.Traced, loop: Callable[[], tuple[Result, jax.Array]], knobs: Tree
-) -> Result:
-    """Run a loop that ends with `descent.finish`, and give its result derivatives and `aux`."""
-    result, first_norm = running.run(loop, traced.method.budget)
-    result = implicit.differentiable(result, first_norm, traced.problem, knobs)
-    aux = traced.objective.value_and_aux(result.x)[1] if traced.objective.has_aux else None
-    x, grad = map(traced.method.layout.part, (result.x, result.grad))
-    return dataclasses.replace(result, x=x, grad=grad, aux=aux)
+def _solve(method: Any, callback: Callable | None, *arguments: Any) -> Result:
+    if hosted.is_chosen(callback):
+        return method.solve_hosted(*arguments, callback)
+    return staging.call_compiled(method.solve_fused, *arguments)

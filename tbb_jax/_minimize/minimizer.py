@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import jax
 
 from tbb_jax._descent import descent
-from tbb_jax._descent.state import DescentSettings
+from tbb_jax._descent.state import DescentState
 from tbb_jax._descent.stopping.state import Audit
 from tbb_jax._inputs import vectors
 from tbb_jax._inputs.joining import Layout
-from tbb_jax._jax import staging, tracing
+from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.roles import roles
 from tbb_jax._jax.tree import Tree, inexact_leaves
-from tbb_jax._minimize import building, options
-from tbb_jax._minimize.minimize import as_result, minimize
-from tbb_jax._minimize.options import Options
+from tbb_jax._minimize import options, traces, unconstrained
+from tbb_jax._minimize.minimize import minimize
+from tbb_jax._minimize.options import Functions, Inputs, Options
 from tbb_jax._result import RUNNING, Result
-from tbb_jax._running import running
+from tbb_jax._running import Fused
 
 
 @jax.tree_util.register_static
@@ -38,7 +38,7 @@ class MinimizerState(NamedTuple):
     Read it through its properties. Its two fields are described in the manual, under stored data.
     """
 
-    descent: descent.State
+    descent: DescentState
     carried: Tree
 
     @property
@@ -83,8 +83,7 @@ class Minimizer:
     and a search judges new values against them. For a new objective, call `init(state.x, args)`.
     Differentiate `result`. The derivative of a state is NaN.
 
-    >>> import jax.numpy as jnp
-    >>> solver = Minimizer(lambda x, centre: jnp.cosh(x - centre), pairs=1)
+    >>>     >>> solver = Minimizer(lambda x, centre: jnp.cosh(x - centre), pairs=1)
     >>> state = solver.init(0.0, args=(3.0,))
     >>> while not state.done:
     ...     state = solver.step(state, args=(3.0,))
@@ -133,11 +132,13 @@ class Minimizer:
             raise TypeError(f"state must come from Minimizer.init, got {type(state).__name__}")
         x = state.descent.point.x
         box = options.check_problem(self._functions, self._bounds, x, args, warn=False)
-        return self._call(function, box, state.descent, _unwrap(state.carried), args)
+        return self._call(function, box, None, _unwrap(state.carried), args, state.descent)
 
-    def _call(self, function: Callable, box: Any, subject: Any, carried: Tree, args: tuple) -> Any:
-        ours, theirs = (self._options, box, subject), (self._functions, carried, args)
-        return staging.call_compiled(function, ours, theirs)
+    def _call(
+        self, function: Callable, box: Any, x: Tree, carried: Tree, args: tuple, *more: Any
+    ) -> Any:
+        functions = self._functions._replace(carried=carried, args=args)
+        return staging.call_compiled(function, functions, Inputs(self._options, box, x), *more)
 
 
 def _wrap(carried: Tree) -> Tree:
@@ -158,55 +159,69 @@ def _unwrap(carried: Tree) -> Tree:
     return jax.tree.map(lambda n: n.value if is_static(n) else n, carried, is_leaf=is_static)
 
 
-def _init(settings: Options, box: Any, x: Tree, *theirs: Any) -> descent.State:
-    x, method, _ = building.trace(settings, box, x, *theirs)
-    state = running.run(functools.partial(_start, method, x), method.budget)
-    return _with_nan_tangents(state, (x, method))
+def _init(functions: Functions, inputs: Inputs) -> DescentState:
+    traced = traces.trace(functions, inputs)
+    state = Fused(traced.method, traced).run(functools.partial(_start, inputs.options))
+    return _with_nan_tangents(state, traced)
 
 
-def _start(method: DescentSettings, x: Tree) -> descent.State:
-    state = descent.start(method, x := method.geometry.enter(x), *method.evaluate(x))
-    audit = Audit.blank(state.stepsize.dtype) if method.budget.lenient else None
+def _start(options: Options, runner: Fused) -> DescentState:
+    x, method, *_ = runner.functions
+    state = unconstrained.start(runner, method.geometry.enter(x))
+    has_audit = method.policy.allows_rounding and not _had_papers_test(options, x)
+    audit = Audit.blank(state.stepsize.dtype) if has_audit else None
     return tracing.vary_like(_as_stored(state, method.layout, audit), state)
 
 
+def _had_papers_test(options: Options, x: Tree) -> bool:
+    """Up to format 5 such a run had no `audit` and no `path`, even with pairs."""
+    return bool(options.pairs) and options.control.uphill == "raydan" and tree.is_double(x)
+
+
 def _advance(
-    one_step: bool, settings: Options, box: Any, stored: descent.State, *theirs: Any
-) -> descent.State:
-    x, method, _ = traced = building.trace(settings, box, stored.point.x, *theirs)
-    state, until = _as_running(stored, traced), stored.num_steps + 1 if one_step else None
-    new = running.run(lambda: descent.run(method, state, until), method.budget)
-    return _with_nan_tangents(_as_stored(new, method.layout, stored.watch.audit), (x, method))
+    one_step: bool, functions: Functions, inputs: Inputs, stored: DescentState
+) -> DescentState:
+    def advance(runner: Fused) -> DescentState:
+        new = descent.run(runner, state, until=stored.num_steps + 1 if one_step else None)
+        runner.close_bar(new)
+        return new
+
+    traced, state = _resumed(functions, inputs, stored)
+    new = Fused(traced.method, traced).run(advance)
+    return _with_nan_tangents(_as_stored(new, traced.method.layout, stored.watch.audit), traced)
 
 
 _step, _run = functools.partial(_advance, True), functools.partial(_advance, False)
 
 
-def _result(settings: Options, box: Any, stored: descent.State, *theirs: Any) -> Result:
-    traced = building.trace(settings, box, stored.point.x, *theirs)
-    state = _as_running(stored, traced)
-    return as_result(traced, lambda: descent.finish(traced.method, state), knobs=())
+def _result(functions: Functions, inputs: Inputs, stored: DescentState) -> Result:
+    traced, state = _resumed(functions, inputs, stored)
+    return unconstrained.differentiable_result(traced, lambda _: state, settings=())
 
 
-def _as_stored(state: descent.State, layout: Layout, audit: Audit | None) -> descent.State:
-    """A stored state has the user's tree, and a record that the loop need not carry."""
+def _as_stored(state: DescentState, layout: Layout, audit: Audit | None) -> DescentState:
+    """A stored state has the user's pytree, and a record that the loop need not carry."""
     return layout.part_within(state)._replace(watch=state.watch._replace(audit=audit))
 
 
-def _as_running(stored: descent.State, traced: building.Traced) -> descent.State:
-    x, method, _ = traced
-    fresh = jax.eval_shape(functools.partial(_start, method), x)
+def _resumed(
+    functions: Functions, inputs: Inputs, stored: DescentState
+) -> tuple[traces.Traced, DescentState]:
+    traced = traces.trace(functions, inputs._replace(x0=stored.point.x))
+    fresh = jax.eval_shape(lambda: _start(inputs.options, Fused(traced.method, traced)))
+    if _had_papers_test(inputs.options, traced.x):
+        fresh = fresh._replace(watch=stored.watch)
     if not vectors.same_shapes(fresh, stored):
         raise ValueError(
             "this state comes from a Minimizer with other options, or from a batch; continue it "
             "with the options that made it, under vmap for a batch, or call init(state.x, args)"
         )
-    point, best = map(method.layout.join_within, (stored.point, stored.best))
-    return stored._replace(point=point, best=best, watch=stored.watch._replace(audit=None))
+    point, best = map(traced.method.layout.join_within, (stored.point, stored.best))
+    return traced, stored._replace(point=point, best=best, watch=stored.watch._replace(audit=None))
 
 
-def _with_nan_tangents(state: descent.State, inputs: Any) -> descent.State:
+def _with_nan_tangents(state: DescentState, traced: traces.Traced) -> DescentState:
     visible = state.point.x, state.point.grad, state.point.grad_norm, state.recent_values
-    x, grad, norm, values = without_derivative(visible, inexact_leaves(inputs))
+    x, grad, norm, values = without_derivative(visible, inexact_leaves(traced))
     point = state.point._replace(x=x, grad=grad, grad_norm=norm)
     return state._replace(point=point, recent_values=values)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from tbb_jax import _checks as checks
 from tbb_jax._descent import line_search
 from tbb_jax._descent.line_search import Search
+from tbb_jax._descent.policy import Policy
 from tbb_jax._descent.stepsize import StepControl, step_control
 from tbb_jax._inputs import bounds
 from tbb_jax._jax import staging, tree
@@ -24,7 +25,7 @@ class Options:
     control: StepControl
     search: Search
     budget: Budget
-    xtol: ArrayLike | None
+    xtol: ArrayLike | None  # None for the gradient test alone.
     memory: int = static()
     pairs: int | str = static()
     has_aux: bool = static()
@@ -32,22 +33,63 @@ class Options:
     is_stored: bool = static()  # Whether users keep the state, so that its shape must not change.
     linesearch: bool = static(default=True)
 
-    def is_bare(self, x: Tree) -> bool:
-        """Whether the run ends by the paper's gradient test alone."""
-        return self.xtol is None and tree.is_double(x)
+    def policy(self, x: Tree) -> Policy:
+        """In float64, the gradient test alone is the paper's test, with no allowance."""
+        is_papers_test = self.xtol is None and tree.is_double(x)
+        return Policy(
+            xtol=self.budget.tol if self.xtol is None else self.xtol,
+            verifies_minimum=self.xtol is not None,
+            allows_rounding=self.budget.is_default_tol and not is_papers_test,
+            guards_linear_parts=self.control.uphill != "raydan",
+            reproducible=is_papers_test and _asks_for_paper(self.control, self.pairs),
+        )
 
-    def is_exact(self, x: Tree) -> bool:
-        """Whether it must also round as the paper's runs did, which costs some speed."""
-        return self.is_bare(x) and self.control.uphill == "raydan"
+
+def _asks_for_paper(control: StepControl, pairs: int | str) -> bool:
+    return control.uphill == "raydan" and not pairs
 
 
 class Functions(NamedTuple):
-    """The user's own objects."""
+    """The user's own objects. Compiled code is kept for as long as those that it was given live."""
 
-    fun: Any  # None where the host calls it.
+    fun: Any
     projection: Callable[[Tree], Tree] | None
     preconditioner: Callable[[Tree], Tree] | None
     penalty: AnyPenalty | None
+    constraints: Any = None
+    carried: Tree = None  # The leaves of x0 that are no variables.
+    args: Any = ()
+
+    @property
+    def maps(self) -> "Functions":
+        """Those that the method's own pieces call."""
+        return Functions(None, self.projection, self.preconditioner, self.penalty)
+
+    @property
+    def without_maps(self) -> "Functions":
+        return self._replace(projection=None, preconditioner=None, penalty=None)
+
+
+class Form(NamedTuple):
+    """All that a trace of the user's functions depends on, apart from themselves."""
+
+    x0: Tree
+    is_dense: bool  # A dense metric is stored in the order of the leaves, so joining must keep it.
+    has_aux: bool
+    value_and_grad: bool
+
+
+class Inputs(NamedTuple):
+    """The checked arguments of a call, apart from the user's `Functions`."""
+
+    options: Options
+    box: Box | None
+    x0: Tree
+
+    @property
+    def form(self) -> Form:
+        options = self.options
+        return Form(self.x0, options.pairs == "all", options.has_aux, options.value_and_grad)
 
 
 def check(
@@ -71,7 +113,7 @@ def check(
         *(given[name] for name in ("tol", "atol", "max_steps", "history", "progress", "chunk_size"))
     )
     if given["xtol"] is None:
-        xtol = None if control.uphill == "raydan" else limits.tol
+        xtol = None if _asks_for_paper(control, pairs) else limits.tol
     else:
         xtol = checks.real("xtol", given["xtol"], "[0, inf]")
     options = Options(
@@ -86,8 +128,8 @@ def check(
         is_stored,
         _flag(given["linesearch"]),
     )
-    theirs = fun, projection, preconditioner, given["penalty"]
-    return options, Functions(*map(staging.opened_within, theirs))
+    functions = fun, projection, preconditioner, given["penalty"]
+    return options, Functions(*map(staging.opened_within, functions))
 
 
 def _flag(linesearch: Any) -> bool:

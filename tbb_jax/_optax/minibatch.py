@@ -131,7 +131,7 @@ def stochastic_tbb(
         last_params = tree.where(started, state.params, nearby)
         s, y, last_loss = noisy_steps.same_batch_pair(loss, last_params, params, grad, frozen)
         pair, first = Pair.between(s, y), control.first(direction, length)
-        gentle = jnp.where(pair.is_finite & ~pair.is_zero, pair.reach, first)
+        gentle = jnp.where(pair.is_finite & ~pair.is_zero, pair.inverse_curvature, first)
         first = jnp.where(gentle < _GENTLE * first, gentle, first)
         if value is None:  # The trapezoid rule carries the loss from there to here.
             value = last_loss.astype(dtype) + tree.dot(tree.conj(grad), s) - tree.dot(y, s) / 2

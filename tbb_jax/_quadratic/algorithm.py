@@ -14,7 +14,7 @@ from tbb_jax._descent.best import final_point
 from tbb_jax._descent.directions.base import Geometry, Point
 from tbb_jax._descent.stepsize import StepControl, Taken
 from tbb_jax._jax import tree
-from tbb_jax._jax.lanes import over_lanes
+from tbb_jax._jax.lanes import if_any_lane, over_lanes
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, History, Result, Status, first_status
 from tbb_jax._running import history
@@ -45,7 +45,7 @@ class Best(NamedTuple):
     step: jax.Array
 
 
-class State(NamedTuple):
+class QuadraticState(NamedTuple):
     point: Point
     stepsize: jax.Array
     rule_state: Any
@@ -64,7 +64,7 @@ def value_at(x: Tree, grad: Tree, b: Tree) -> jax.Array:
     return tree.dot(x, tree.sub(grad, b)) / 2
 
 
-def start(method: QuadraticSettings, x0: Tree) -> State:
+def start(method: QuadraticSettings, x0: Tree) -> QuadraticState:
     _, b, geometry, control, budget = method
     point, zero = geometry.point(x0, method.gradient(x0)), jnp.int32(0)
     if isinstance(control.initial_stepsize, str) and control.initial_stepsize == "cauchy":
@@ -73,7 +73,7 @@ def start(method: QuadraticSettings, x0: Tree) -> State:
         stepsize, products = control.first(*geometry.direction(point)), jnp.int32(1)
     # From zero ‖g₀‖ is ‖b‖, so a warm start is held to what a cold one would have reached.
     scale = jnp.maximum(point.grad_norm, tree.norm(b))
-    threshold = budget.threshold(scale if budget.lenient else point.grad_norm)
+    threshold = budget.threshold(scale if budget.is_default_tol else point.grad_norm)
     status = first_status(
         (~jnp.isfinite(point.grad_norm), Status.NON_FINITE),
         (point.grad_norm <= threshold, Status.CONVERGED),
@@ -82,7 +82,7 @@ def start(method: QuadraticSettings, x0: Tree) -> State:
     )
     stepsize = jnp.where(point.grad_norm == 0, 0, stepsize)
     entry = History(value_at(x0, point.grad, b), point.grad_norm, stepsize, products)
-    return State(
+    return QuadraticState(
         point=point,
         stepsize=stepsize,
         rule_state=control.init(x0),
@@ -97,7 +97,9 @@ def start(method: QuadraticSettings, x0: Tree) -> State:
     )
 
 
-def iteration(method: QuadraticSettings, state: State, active: jax.Array) -> State:
+def iteration(
+    method: QuadraticSettings, state: QuadraticState, active: jax.Array
+) -> QuadraticState:
     _, b, geometry, control, budget = method
     old, stepsize = state.point, jnp.where(active, state.stepsize, 0)
     x = geometry.trial(old, stepsize, stepsize)
@@ -117,7 +119,7 @@ def iteration(method: QuadraticSettings, state: State, active: jax.Array) -> Sta
             status=state.status,
         ),
     )
-    if budget.lenient and not tree.is_double(b):
+    if budget.is_default_tol and not tree.is_double(b):
         state = _measure_noise(method, state)
 
     value, length = value_at(x, new.grad, b), geometry.length(new)
@@ -142,8 +144,12 @@ def _cauchy(method: QuadraticSettings, point: Point) -> tuple[jax.Array, Tree]:
 
 
 def _diagnose(
-    method: QuadraticSettings, state: State, old: Point, stepsize: jax.Array, uphill: jax.Array
-) -> State:
+    method: QuadraticSettings,
+    state: QuadraticState,
+    old: Point,
+    stepsize: jax.Array,
+    uphill: jax.Array,
+) -> QuadraticState:
     """s·y ≤ 0 comes from an indefinite matrix or from rounding, and a long wait for a record from
     bad conditioning or from rounding. Only a real product tells which."""
     k, best = state.num_steps, state.best
@@ -171,7 +177,7 @@ def _diagnose(
     )
 
 
-def _measure_noise(method: QuadraticSettings, state: State) -> State:
+def _measure_noise(method: QuadraticSettings, state: QuadraticState) -> QuadraticState:
     """Raise the threshold to what rounding allows, for one product whenever the steps double."""
     k = state.num_steps
     due = (state.status == RUNNING) & (k >= 32) & (k & (k - 1) == 0)
@@ -191,7 +197,7 @@ def _measure_noise(method: QuadraticSettings, state: State) -> State:
     )
 
 
-def _allowed(method: QuadraticSettings, state: State, margin: float) -> jax.Array:
+def _allowed(method: QuadraticSettings, state: QuadraticState, margin: float) -> jax.Array:
     # On a singular system x grows, and the noise with it. So a third of the digits must be right.
     most = tree.eps(method.b) ** (1 / 3) * tree.norm(method.b)
     return jnp.maximum(
@@ -199,12 +205,13 @@ def _allowed(method: QuadraticSettings, state: State, margin: float) -> jax.Arra
     )
 
 
-def finish(method: QuadraticSettings, state: State) -> tuple[Result, jax.Array]:
+def finish(method: QuadraticSettings, state: QuadraticState) -> tuple[Result, jax.Array]:
     """The result, and the scale of the gradient."""
-    lenient = method.budget.lenient
-    threshold = _allowed(method, state, _STALLED_MARGIN) if lenient else state.threshold
-    point, status = final_point(state.point, state.best, state.status, threshold, method.gradient)
+    is_default_tol = method.budget.is_default_tol
+    threshold = _allowed(method, state, _STALLED_MARGIN) if is_default_tol else state.threshold
     failed = state.status != Status.CONVERGED.value
+    grad = if_any_lane(failed, lambda: method.gradient(state.best.x), lambda: state.point.grad)
+    point, status = final_point(state.point, state.best, grad, state.status, threshold)
     return Result(
         x=point.x,
         value=value_at(point.x, point.grad, method.b),

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
 from tbb_jax._derivatives import implicit
-from tbb_jax._derivatives.optimality import Problem
+from tbb_jax._derivatives.optimality import ImplicitProblem
 from tbb_jax._descent.directions.base import Geometry
 from tbb_jax._descent.directions.euclidean import Euclidean
 from tbb_jax._descent.directions.preconditioned import Preconditioned
@@ -24,7 +24,7 @@ from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._quadratic import algorithm
 from tbb_jax._result import Result
-from tbb_jax._running import driver, running
+from tbb_jax._running import Fused
 from tbb_jax._running.budget import Budget, budget
 from tbb_jax.rules import Rule
 
@@ -102,44 +102,41 @@ def solve_quadratic(
     limits = budget(tol, atol, max_steps, history, progress, chunk_size)
     A = staging.opened(A) if callable(A) else matrices.as_matrix(A, b)
     as_in_paper = type(control.initial_stepsize) is float and control.initial_stepsize == 1
-    ours, theirs = (b, x0, control, limits, as_in_paper), (A, staging.opened(preconditioner))
-    return staging.call_compiled(_solve_quadratic, ours, theirs)
+    operators = A, staging.opened(preconditioner)
+    return staging.call_compiled(_solve_quadratic, operators, b, x0, control, limits, as_in_paper)
 
 
 def _solve_quadratic(
-    b: Tree,
-    x0: Tree,
-    control: StepControl,
-    limits: Budget,
-    as_in_paper: bool,
-    A: Any,
-    preconditioner: Any,
+    operators: tuple, b: Tree, x0: Tree, control: StepControl, limits: Budget, as_in_paper: bool
 ) -> Result:
+    A, preconditioner = operators
     b, x0 = _in_one_dtype(A, b, x0)
     if as_in_paper and tree.is_double(b):
-        limits = dataclasses.replace(limits, lenient=False)
+        limits = dataclasses.replace(limits, is_default_tol=False)
     if isinstance(preconditioner, str):
         preconditioner = _jacobi(A, b)
 
     def build(b: Tree) -> tuple[tracing.Hoisted, Geometry]:
         product = vectors.hoist_map("A", matrices.as_function(A), b)
         if preconditioner is None:
-            return product, Euclidean(bare=tree.is_double(b), reproducible=True)
+            return product, Euclidean(measures_x=not tree.is_double(b), reproducible=True)
         apply = vectors.hoist_map("preconditioner", matrices.as_function(preconditioner), b)
         return product, Preconditioned(apply)
 
-    b, (product, geometry) = tracing.settled(build, tracing.vary_like(b, b, x0, control, limits))
+    b, (product, geometry) = tracing.with_varying_axes(
+        build, tracing.vary_like(b, b, x0, control, limits)
+    )
     x0 = tracing.vary_like(x0, b)
     method = algorithm.QuadraticSettings(product, b, geometry, control, limits)
 
-    def loop() -> tuple[Result, jax.Array]:
+    def solve(runner: Fused) -> tuple[Result, jax.Array]:
         iteration = functools.partial(algorithm.iteration, method)
-        state = driver.iterate(iteration, algorithm.start(method, x0), limits.progress)
+        runner.close_bar(state := runner.iterate(iteration, algorithm.start(method, x0)))
         return algorithm.finish(method, state)
 
     evaluate = Partial(_evaluate, product, b)
-    problem = Problem(Part(evaluate, 0), Part(evaluate, 1), geometry)
-    return implicit.differentiable(*running.run(loop, limits), problem, (x0, control, limits))
+    problem = ImplicitProblem(Part(evaluate, 0), Part(evaluate, 1), geometry)
+    return implicit.differentiable(*Fused(method).run(solve), problem, (x0, control, limits))
 
 
 def _in_one_dtype(A: Any, b: Tree, x0: Tree) -> tuple[Tree, Tree]:

@@ -18,10 +18,14 @@ class Budget:
     tol: ArrayLike
     atol: ArrayLike
     max_steps: ArrayLike
-    lenient: bool = static()  # Whether `tol` was left out, so that the precision may set it.
+    is_default_tol: bool = static()  # If so, a run may also end at the limit of its precision.
     history_length: int | None = static()
     progress: bool = static()
     chunk_size: int | str | None = static()
+
+    def __setstate__(self, fields: dict) -> None:
+        # A pickled `Minimizer` of the formats up to 5 has the former name.
+        vars(self).update({k.replace("lenient", "is_default_tol"): v for k, v in fields.items()})
 
     def threshold(self, first_norm: jax.Array) -> jax.Array:
         tol, atol = (jnp.asarray(value, first_norm.dtype) for value in (self.tol, self.atol))
@@ -50,7 +54,7 @@ def budget(
         DEFAULT_TOL if tol is None else checks.real("tol", tol, "[0, inf)"),
         checks.real("atol", atol, "[0, inf)"),
         max_steps,
-        lenient=tol is None,
+        is_default_tol=tol is None,
         history_length=max_steps + 1 if history else None,
         progress=bool(progress),
         chunk_size=_chunk_size(chunk_size),

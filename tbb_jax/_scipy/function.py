@@ -82,9 +82,9 @@ class ConstraintFunction:
             self._limits, self._args = inputs.limits_of_object(given), ()
             self._fun, self._jac = given.fun, given.jac
         else:
-            (ours,) = inputs.as_list(inputs.check(given))
+            (checked,) = inputs.as_list(inputs.check_constraints(given))
             self._fun, self._jac, self._args = given.fun, None, args
-            self._limits = ours.lower, ours.upper
+            self._limits = checked.lower, checked.upper
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         c = self._values(x)

@@ -99,12 +99,12 @@ def scipy_method(
     run = Run(function, keywords, functools.partial(_is_stopped, callback), maxfun)
     given = [value for value in (gtol, ftol, tol) if value is not None]
     if constraints:
-        keywords["tol"], blur = min(given, default=None), 0.0
+        keywords["tol"], least_size = min(given, default=None), 0.0
         if not (jac is True or callable(jac)):  # Differences have about half the digits.
             keywords |= {"tol": max(keywords["tol"] or 0, _DIFFERENCES_TOL), "xtol": np.inf}
-            blur = float(np.max(eps) / np.finfo(float).eps ** 0.5)
+            least_size = float(np.max(eps) / np.finfo(float).eps ** 0.5)
         parts = [ConstraintFunction(item, args, box, eps) for item in as_list(constraints)]
-        fields = run.with_constraints(x0, list(parts), blur)
+        fields = run.with_constraints(x0, list(parts), least_size)
     elif (jac is True or callable(jac)) and not given:
         fields = run.within_bounds(x0, None)
     else:  # Differences have too few digits for the probes of `minimize`.

@@ -1,4 +1,4 @@
-"""SciPy's functions under the host's driver. Each kind of run gives a result's fields."""
+"""SciPy's functions under the hosted runner. Each kind of run gives a result's fields."""
 
 import contextlib
 import functools
@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbb_jax._constraints import loops
-from tbb_jax._constraints.lagrangian import Constraints, Problem
-from tbb_jax._descent import descent, from_host
-from tbb_jax._descent.state import DescentSettings, State
-from tbb_jax._jax.packing import Packed
+from tbb_jax._constraints import loop
+from tbb_jax._constraints.lagrangian import ConstrainedProblem, ConstraintVector
+from tbb_jax._descent import descent
+from tbb_jax._descent.state import DescentSettings, DescentState
 from tbb_jax._minimize import building, options
-from tbb_jax._minimize.from_host import enter, penalised
+from tbb_jax._minimize.traces import first_point, penalised
 from tbb_jax._result import MESSAGES, ConstrainedResult, Status
-from tbb_jax._running.host import Pieces
+from tbb_jax._running import Hosted
+from tbb_jax._running.hosted import Pieces
 from tbb_jax._sets import gradient_mapping
 
 _SUCCESS, _LIMIT, _FAILURE, _STOPPED = 0, 1, 2, 99
@@ -49,7 +49,7 @@ class Run:
         with _x64(True):
             settings, functions = options.check(abs, self._keywords)
             box = options.check_problem(functions, self._keywords["bounds"], x0, ())
-            yield Pieces(building.settings, (settings, box, x0), (functions._replace(fun=None),))
+            yield Pieces(building.settings, functions.maps, options.Inputs(settings, box, x0))
 
     def _evaluate(self, x: Any) -> tuple[np.float64, np.ndarray]:
         if self._function.nfev >= max(self._maxfun, 1):
@@ -67,82 +67,73 @@ class Run:
     def within_bounds(self, x0: np.ndarray, tolerances: tuple | None) -> dict[str, Any]:
         iterates: list[Iterate] = []  # The best and the last.
 
-        def observe(state: Packed) -> bool:
-            if (before := iterates[-1:]) and state.read("num_steps") == self._nit:
-                return True
-            vectors = state.read("point", "x"), state.read("point", "grad")
-            at = Iterate(state.read("recent_values")[-1].item(), *vectors)
+        def observe(state: DescentState) -> None:
+            if (before := iterates[-1:]) and state.num_steps == self._nit:
+                return
+            x, grad = map(np.array, state.point[:2])
+            at = Iterate(np.asarray(state.recent_values)[-1].item(), x, grad)
             iterates[:] = min([*iterates[:1], at], key=lambda iterate: iterate.fun), at
             if before:
                 self._count_step(at)
-            if tolerances and state.read("status") != Status.NON_FINITE:
+            if tolerances and state.status != Status.NON_FINITE:
                 slope = float(method(_largest_slope, state))
                 if reason := _is_enough(slope, at, before, *tolerances):
                     raise _Ended(_SUCCESS, reason)
-            return True
 
         with self._method(x0) as method:
-            x = method(enter, x0)
-            state = method.start(descent.start, x, *self._evaluate(x))
+            x, runner = method(first_point, x0), Hosted(method, None, observe)
+            state = runner.start(descent.start, x, *self._evaluate(x))
             try:
                 observe(state)
-                state = from_host.run(method, state, self._evaluate, observe)
-                code, message = _ending(state.read("status"), MESSAGES)
+                code, message = _ending(descent.run(runner, state, self._evaluate).status, MESSAGES)
             except _Ended as ended:
                 code, message = ended.args
         return _fields(iterates[code in (_SUCCESS, _STOPPED)], self._nit, code, message)
 
-    def with_constraints(
-        self, x0: np.ndarray, parts: list[Callable], blur: float
-    ) -> dict[str, Any]:
-        @functools.lru_cache(maxsize=8)  # A round begins at a point that was seen just before.
-        def sample(key: bytes) -> _Sample:
+    def with_constraints(self, x0: np.ndarray, parts: list, least_size: float) -> dict[str, Any]:
+        @functools.lru_cache(maxsize=8)  # A subproblem begins at a point that was seen just before.
+        def cached(key: bytes) -> _Evaluation:
             x = np.frombuffer(key)
             with _x64(self._users_x64):
                 rows = zip(*(part(x) for part in parts), strict=True)
-            return _Sample(x, *self._evaluate(x), *map(np.concatenate, rows))
+            return _Evaluation(x, *self._evaluate(x), *map(np.concatenate, rows))
 
-        def problem(piece: Callable, x: Any, *args: Any) -> Any:
-            return _on_sample(piece, sample(np.asarray(x).tobytes()), *args)
+        def evaluate(x: Any) -> _Evaluation:
+            return cached(np.asarray(x).tobytes())
 
-        at: _Sample
+        at: _Evaluation
 
-        def observe(run: Packed) -> bool:
+        def observe(run: DescentState) -> None:
             nonlocal at
-            if run.read("num_steps") > self._nit:
-                at = sample(run.read("point", "x").tobytes())
+            if run.num_steps > self._nit:
+                at = evaluate(run.point.x)
                 self._count_step(Iterate(at.value, at.x, at.grad))
-            return True
 
         with self._method(x0) as method:
-            at, given = (
-                sample(np.asarray(method(enter, x0)).tobytes()),
-                self._keywords["multipliers"],
-            )
+            at, given = evaluate(method(first_point, x0)), self._keywords["multipliers"]
             if np.shape(given) not in ((), at.c.shape):
                 raise ValueError(
                     f"multipliers must be {len(at.c)} numbers, one for each constraint"
                 )
             guess = np.zeros_like(at.c) + (0 if given is None else given)
-            limits, calls = (
-                Constraints(None, at.lower, at.upper),
-                loops.Hosted(method, problem, observe, blur),
-            )
+            limits, states = ConstraintVector(None, at.lower, at.upper), list[Any]()
+            runner = Hosted(method, lambda f, x, *a: _linearised(f, evaluate(x), *a), observe)
             try:
-                state, _ = loops.solve(calls, limits, at.x, guess)
-                last, ending = state.at, _ending(int(state.status), ConstrainedResult._messages)
+                states.append(loop.solve(runner, limits, at.x, guess, least_size, states.append)[0])
+                last, ending = (
+                    states[-1].at,
+                    _ending(states[-1].status, ConstrainedResult._messages),
+                )
             except _Ended as ended:
-                state, last, ending = calls.state, at, ended.args
+                last, ending = at, ended.args
             value = float(method(penalised, last.value, last.x))
-            more: dict = {"multipliers": np.array(guess if state is None else state.multipliers)}
+            more: dict = {"multipliers": np.array(states[-1].multipliers if states else guess)}
             more["maxcv"] = np.float64(limits.violation(last.c))
-        return (
-            _fields(Iterate(value, np.array(last.x), np.array(last.grad)), self._nit, *ending)
-            | more
-        )
+        end = Iterate(value, np.array(last.x), np.array(last.grad))
+        return _fields(end, self._nit, *ending) | more
 
 
-class _Sample(NamedTuple):
+class _Evaluation(NamedTuple):
     x: Any
     value: Any
     grad: Any
@@ -153,11 +144,11 @@ class _Sample(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _on_sample(piece: Callable, at: _Sample, *args: Any) -> Any:
+def _linearised(piece: Callable, at: _Evaluation, *args: Any) -> Any:
     """A piece of the method that looks at one point alone sees c as a linear function there."""
     jacobian = jnp.nan_to_num(at.jacobian)
-    linear = Constraints(lambda x: at.c + jacobian @ (x - at.x), at.lower, at.upper)
-    return piece(Problem(lambda _: (at.value, at.grad), linear), at.x, *args)
+    linear = ConstraintVector(lambda x: at.c + jacobian @ (x - at.x), at.lower, at.upper)
+    return piece(ConstrainedProblem(lambda _: (at.value, at.grad), linear), at.x, *args)
 
 
 def _x64(is_on: bool) -> Any:
@@ -165,7 +156,7 @@ def _x64(is_on: bool) -> Any:
     return home.enable_x64(is_on)
 
 
-def _largest_slope(method: DescentSettings, state: State) -> jax.Array:
+def _largest_slope(method: DescentSettings, state: DescentState) -> jax.Array:
     """The greatest entry of the projected gradient."""
     (x, grad, *_), prox = state.point, method.geometry.prox
     return abs(grad if prox is None else gradient_mapping(prox, x, grad, jnp.ones(()))).max()
@@ -176,9 +167,10 @@ def _fields(at: Iterate, nit: int, status: int, message: str) -> dict[str, Any]:
     return at._asdict() | {"x": at.x.copy()} | ending
 
 
-def _ending(status: int, messages: dict[Status, str]) -> tuple[int, str]:
-    code = {Status.CONVERGED: _SUCCESS, Status.MAX_STEPS: _LIMIT}.get(Status(status), _FAILURE)
-    return code, messages[Status(status)].replace("max_steps", "maxiter")
+def _ending(number: Any, messages: dict[Status, str]) -> tuple[int, str]:
+    status = Status(int(number))
+    code = {Status.CONVERGED: _SUCCESS, Status.MAX_STEPS: _LIMIT}.get(status, _FAILURE)
+    return code, messages[status].replace("max_steps", "maxiter")
 
 
 def _is_enough(slope: float, at: Iterate, before: list[Iterate], gtol: float, ftol: float) -> str:

@@ -1,4 +1,4 @@
-"""What the loops know of a geometry. An option that is not used therefore costs nothing."""
+"""The interface between Algorithm 2 and its direction, which an option replaces as a whole."""
 
 import abc
 from collections.abc import Callable
@@ -23,22 +23,22 @@ class Point(NamedTuple):
 
 
 class Move(NamedTuple):
-    """What a trial shows."""
+    """A trial point, and the inner products of the step s to it."""
 
     point: Point
     slope: jax.Array  # g·s
     pair: Pair
     step_norm: jax.Array  # ‖s‖
     x_size: jax.Array  # Σ|gᵢ·xᵢ|/‖g‖: about ‖x‖, but over the variables that are moving.
-    notes: Any = ()  # For `Geometry.advance`.
+    extras: Any = ()  # For `Geometry.advance`.
 
 
 class Trial(NamedTuple):
-    """What the search made of a move."""
+    """A move, and the line search's verdict on it."""
 
     move: Move
     value: jax.Array
-    rise: jax.Array  # Over the value at the last point.
+    rise: jax.Array  # f(x + s) − f(x)
     first: jax.Array  # Whether the step is as the rule proposed it.
     accepted: jax.Array
     rejected: jax.Array
@@ -49,7 +49,7 @@ class Trial(NamedTuple):
 
 
 class StepOutcome(NamedTuple):
-    """What became of a trial. In a lane that is at rest, it is neither accepted nor rejected."""
+    """In a lane that is not active, a trial is neither accepted nor rejected."""
 
     accepted: jax.Array
     rejected: jax.Array
@@ -60,11 +60,11 @@ class StepOutcome(NamedTuple):
 class Geometry(abc.ABC):
     """A pytree whose leaves are the numbers that define it."""
 
-    has_metric = False  # Whether the steps can make up for variables in different units.
+    has_metric = False  # Whether the direction is scaled for each variable.
 
     @abc.abstractmethod
     def point(self, x: Tree, grad: Tree) -> Point:
-        """A point that is measured afresh."""
+        """The point with its norms, and with no curvature from earlier steps."""
 
     def resumed(self, old: Point, x: Tree, grad: Tree) -> Point:
         """The same after f has changed a little, with what `old` has learnt of its curvature."""
@@ -92,8 +92,10 @@ class Geometry(abc.ABC):
         """The point after a trial, the pair for the rule, and the previous stepsize."""
         return tree.where(outcome.accepted, move.point, old), move.pair, outcome.stepsize
 
-    def catch_up(self, point: Point, stepsize: jax.Array, own: Tree) -> tuple[Point, ArrayLike]:
-        """Give variables that lag their `own` stepsizes, if it can. Also says whether any did."""
+    def raise_stepsizes(
+        self, point: Point, stepsize: jax.Array, own: Tree
+    ) -> tuple[Point, ArrayLike]:
+        """Raise each variable's stepsize to its `own`, if it can. Also says whether any rose."""
         return point, False
 
     def length(self, point: Point) -> jax.Array:
@@ -138,7 +140,7 @@ class Geometry(abc.ABC):
 
 
 def norm_from(square: jax.Array, unit: jax.Array, one_norm: jax.Array) -> jax.Array:
-    """unit·√square. If a steep fall made the square underflow, the 1-norm stands in for a step."""
+    """unit·√square, or the 1-norm if the gradient has shrunk so much that the square underflows."""
     return jnp.where(square < jnp.finfo(square.dtype).tiny, one_norm, unit * jnp.sqrt(square))
 
 

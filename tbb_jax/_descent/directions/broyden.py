@@ -4,8 +4,9 @@ With a = y·Hy, b = s·y and c = s·H⁻¹s, a step changes H to
 
     γ·A + s·sᵀ/b,   A = H − Hy·(Hy)ᵀ/a + θ·a·e·eᵀ,   e = s/b − Hy/a.
 
-The rule gets (c, b, a), and γ is its step or 1, whichever is greater. It speaks after the update,
-so the state holds A and s/√b apart, and γ is applied when they are used. Vectors are flat and real.
+The rule gets (c, b, a), and γ is its step or 1, whichever is greater. It is known only after the
+update, so the state holds A and s/√b apart, and γ is applied when they are used.
+Vectors are flat and real.
 """
 
 from typing import NamedTuple
@@ -39,7 +40,7 @@ class Metric(NamedTuple):
         """H·g, for the gradient of the last update and the step that the rule then chose."""
         return self.gamma(stepsize) * self.image + tree.dots((self.last, g))[0] * self.last
 
-    def aimed(self, g: jax.Array) -> "Metric":
+    def for_gradient(self, g: jax.Array) -> "Metric":
         """The same H, for another gradient."""
         return self._replace(image=jnp.where(self.phase == _FRESH, g, stacks.dots(self.matrix, g)))
 
@@ -88,23 +89,23 @@ def update(
     (a,), t = tree.dots((y, hy)), tree.divide(-gs, gd)  # s = −t·H·g
     convex = learn & (b > 0) & (a > 0) & jnp.isfinite(a + b)
     a, b = tree.where(convex, (a, b), (1, 1))
-    # Where a bound has bent the step, Cauchy and Schwarz still bound c from below.
+    # Where a bound has changed the step, the Cauchy–Schwarz inequality still gives c ≥ b²/a.
     c = jnp.maximum(jnp.where(was_fresh, tree.divide(ss, first), -t * gs), b / a * b)
     theta = jnp.where(was_fresh, 1, family_member(c / b, b / a))
 
     # Sums of squares keep A exactly symmetric, however the products are rounded.
-    lost = jnp.where(convex, hy / jnp.sqrt(a), 0)
-    gained = jnp.where(convex, jnp.sqrt(theta * a) * (s / b - hy / a), 0)
+    minus = jnp.where(convex, hy / jnp.sqrt(a), 0)
+    plus = jnp.where(convex, jnp.sqrt(theta * a) * (s / b - hy / a), 0)
     growth = jnp.where(learn & ~convex, UPHILL_GROWTH * jnp.clip(t, 0, 1), 1)
     last = jnp.where(learn, jnp.sqrt(growth) * metric.last, 0)
     on_diagonal = lax.broadcasted_iota(int, 2 * g.shape, 0) == jnp.arange(len(g), dtype=int)[None]
     kept = jnp.where(learn, growth * gamma, 1) * metric.matrix + _square(last)
     matrix = jnp.where(was_fresh, jnp.where(on_diagonal & convex, first, 0), kept)
-    lost_g, gained_g = tree.dots((lost, g), (gained, g))
+    minus_g, plus_g = tree.dots((minus, g), (plus, g))
     new = Metric(
-        matrix - _square(lost) + _square(gained),
+        matrix - _square(minus) + _square(plus),
         jnp.where(convex, s / jnp.sqrt(b), 0),
-        growth * hg - lost_g * lost + gained_g * gained,
+        growth * hg - minus_g * minus + plus_g * plus,
         jnp.where(convex & ~was_fresh, _SCALED, _UNSCALED).astype(jnp.int32),
     )
     # y·Hy ≤ 0 beside s·y > 0 means that rounding has made H indefinite.

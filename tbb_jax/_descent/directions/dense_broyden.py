@@ -24,7 +24,7 @@ class DenseBroyden(QuasiNewton):
 
     def resumed(self, old: Point, x: Tree, grad: Tree) -> Point:
         point = self.point(x, grad)
-        metric = old.cache.memory.aimed(g := self._gradient(point))
+        metric = old.cache.memory.for_gradient(g := self._gradient(point))
         length = length_of(metric.direction(g, jnp.ones_like(point.grad_norm)))
         return point._replace(cache=point.cache._replace(memory=metric, length=length))
 
@@ -47,7 +47,7 @@ class DenseBroyden(QuasiNewton):
     def advance(
         self, old: Point, move: Move, outcome: StepOutcome
     ) -> tuple[Point, Pair, jax.Array]:
-        (s, y), point = move.notes, tree.where(outcome.accepted, move.point, old)
+        (s, y), point = move.extras, tree.where(outcome.accepted, move.point, old)
         gradients = self._gradient(old), self._gradient(point)
         # A rejected trial may hold anything, and must not reach the matrix.
         s, y = tree.where(outcome.accepted, (s, y), (0, 0))
@@ -56,8 +56,8 @@ class DenseBroyden(QuasiNewton):
             old.cache.memory, outcome.proposed, s, gradients, y, outcome.accepted
         )
         # The search goes on from its last t, along a gradient step as long as the one that failed.
-        reach = old.cache.length * old.cache.memory.gamma(outcome.proposed)
-        factor = reach / (tree.unit_of(old.cache.free_norm) * outcome.proposed)
+        length = old.cache.length * old.cache.memory.gamma(outcome.proposed)
+        factor = length / (tree.unit_of(old.cache.free_norm) * outcome.proposed)
         metric = metric.restarted(has_failed(move, outcome), factor * gradients[0])
         length = length_of(metric.direction(gradients[1], jnp.ones_like(uphill)))
         cache = point.cache._replace(memory=metric, length=length)

@@ -12,8 +12,9 @@ from tbb_jax._jax.tree import Tree
 
 @pytree
 class Euclidean(Geometry):
-    bare: bool = static()  # In float64 and with no settling, three sums are enough.
-    reproducible: bool = static()  # Whether they round as in the paper's runs.
+    # Whether to form `Move.x_size`, and to guard ‖g‖² against underflow. That takes two more sums.
+    measures_x: bool = static(default=False)
+    reproducible: bool = static(default=False)  # Whether the sums round as in the paper's runs.
 
     def point(self, x: Tree, grad: Tree) -> Point:
         return Point(x, grad, tree.norm(grad, self.reproducible))
@@ -29,7 +30,7 @@ class Euclidean(Geometry):
         unit = old.grad_norm
         g, new_g, y = tree.scale(1 / unit, (old.grad, grad, tree.sub(grad, old.grad)))
         products = (g, y), (y, y), (new_g, new_g)
-        if self.bare:
+        if not self.measures_x:
             gy, yy, gg = tree.dots(*products, reproducible=self.reproducible)
             norm, x_size = unit * jnp.sqrt(gg), jnp.zeros_like(gg)
         else:

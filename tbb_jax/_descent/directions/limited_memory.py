@@ -65,55 +65,61 @@ class LimitedMemory(QuasiNewton):
         balance = diagonal.balance_terms(memory, slopes) if self.apply is None else []
         terms = self.terms(old, s, s_unit, x, grad)
         y = self.face.where_moved(s, y)
-        sample, sums = ring.examine(memory, s, y, (s_unit, unit), *terms, *balance)
-        sums, notes = sums[: len(terms)], (sample, slopes, sums[len(terms) :])
-        move = self.measured(old, s_unit, x, grad, sums, sample.pair(sample.ss, sample.yy), notes)
+        new_pair, sums = ring.examine(memory, s, y, (s_unit, unit), *terms, *balance)
+        sums, extras = sums[: len(terms)], (new_pair, slopes, sums[len(terms) :])
+        move = self.measured(
+            old, s_unit, x, grad, sums, new_pair.pair(new_pair.ss, new_pair.yy), extras
+        )
         return move if self.apply is None else self._preconditioned(old, move, gs=sums[0])
 
     def _preconditioned(self, old: Point, move: Move, gs: jax.Array) -> Move:
         assert self.apply is not None
-        new, sample, (_, free_norm, length, old_vector) = move.point, move.notes[0], old.cache
+        new, new_pair, (_, free_norm, length, old_vector) = move.point, move.extras[0], old.cache
         vector = self.apply(new.grad)
         g, y, new_g = tree.scale(1 / free_norm, (old.grad, tree.sub(new.grad, old.grad), new.grad))
         d, new_d = tree.scale(1 / length, (old_vector, vector))
         gd, yz, dd, new_gd = tree.dots(
             (g, d), (y, tree.sub(new_d, d)), (new_d,) * 2, (new_g, new_d)
         )
-        # M itself is unknown. Cauchy and Schwarz bound s·Ms from below, exactly if s ∥ M⁻¹g.
-        ss = jnp.maximum(tree.divide(gs**2, gd), tree.divide(sample.sy**2, yz))
+        # M itself is unknown. The Cauchy–Schwarz inequality bounds s·Ms, exactly if s ∥ M⁻¹g.
+        ss = jnp.maximum(tree.divide(gs**2, gd), tree.divide(new_pair.sy**2, yz))
         unit = length / free_norm
         cache = new.cache._replace(
             length=length * jnp.sqrt(dd) * jnp.sign(new_gd), preconditioned=vector
         )
-        pair = sample.pair(ss / unit, jnp.maximum(yz, 0) * unit)
+        pair = new_pair.pair(ss / unit, jnp.maximum(yz, 0) * unit)
         return move._replace(point=new._replace(cache=cache), pair=pair)
 
     def advance(
         self, old: Point, move: Move, outcome: StepOutcome
     ) -> tuple[Point, Pair, jax.Array]:
         accepted, new, pair = outcome.accepted, move.point, move.pair
-        sample, slopes, balance = move.notes
-        forget = accepted & ~sample.is_convex | has_failed(move, outcome)
-        memory = ring.store(old.cache.memory, sample, accepted, forget)
+        new_pair, slopes, balance = move.extras
+        forget = accepted & ~new_pair.is_convex | has_failed(move, outcome)
+        memory = ring.store(old.cache.memory, new_pair, accepted, forget)
         if self.apply is None:
             memory = diagonal.learn_units(memory, slopes, balance, accepted)
             unit = tree.unit_of(new.cache.free_norm)
-            memory, pair, length = diagonal.update(memory, sample, slopes, unit, accepted)
+            memory, pair, length = diagonal.update(memory, new_pair, slopes, unit, accepted)
             new = new._replace(cache=new.cache._replace(length=length))
         point = tree.where(accepted, new, old)
         uphill = bfgs.UPHILL_GROWTH * move.step_norm / tree.unit_of(new.cache.length)
         return point._replace(cache=point.cache._replace(memory=memory)), pair, uphill
 
-    def catch_up(self, point: Point, stepsize: jax.Array, own: Tree) -> tuple[Point, ArrayLike]:
+    def raise_stepsizes(
+        self, point: Point, stepsize: jax.Array, own: Tree
+    ) -> tuple[Point, ArrayLike]:
         if self.apply is not None:
             return point, False
         own = jax.tree.map(
             lambda v, x: jnp.stack([v, v]) if jnp.iscomplexobj(x) else v, own, point.x
         )
-        memory, lagged = diagonal.catch_up(point.cache.memory, tree.scale(1 / stepsize, own))
+        memory, has_risen = diagonal.raise_stepsizes(
+            point.cache.memory, tree.scale(1 / stepsize, own)
+        )
         point = point._replace(cache=point.cache._replace(memory=memory))
-        length = jnp.where(lagged, length_of(self.direction(point)[0]), point.cache.length)
-        return point._replace(cache=point.cache._replace(length=length)), lagged
+        length = jnp.where(has_risen, length_of(self.direction(point)[0]), point.cache.length)
+        return point._replace(cache=point.cache._replace(length=length)), has_risen
 
     def ascends(self, point: Point) -> jax.Array | bool:
         return self.apply is not None and ~(point.cache.length > 0)

@@ -1,7 +1,7 @@
 """s = t·(P(x − β·g) − x): the spectral projected gradient method.
 
 From Birgin, Martínez and Raydan (2000). The search shortens t, so every trial is feasible. A point
-caches the length of its direction: the gradient, less the variables that the set holds.
+caches the length of its direction: the gradient, with zeros for the variables at an active bound.
 """
 
 from collections.abc import Callable
@@ -41,7 +41,7 @@ class Projected(Geometry):
         return point.cache
 
     def trial(self, point: Point, proposed: jax.Array, stepsize: jax.Array) -> Tree:
-        capped, grad = _within_reach(point, proposed), self.set.usable(point.x, point.grad)
+        capped, grad = _capped(point, proposed), self.set.usable(point.x, point.grad)
         end = self.set.project(tree.add_scaled(point.x, -capped, grad))
         partway = tree.add_scaled(point.x, stepsize / capped, tree.sub(end, point.x))
         # Projecting again removes what rounding put outside the set.
@@ -51,7 +51,7 @@ class Projected(Geometry):
         s = tree.sub(x, old.x)
         # As in `Euclidean`, old lengths are the units that keep the squares in range.
         unit = old.cache
-        s_unit = _within_reach(old, stepsize) * unit
+        s_unit = _capped(old, stepsize) * unit
         y = tree.scale(1 / unit, change_where_moved(s, old.grad, grad))
         s, r = tree.scale(1 / s_unit, s), tree.scale(1 / old.grad_norm, self.set.residual(x, grad))
         free = self._free(x, grad)
@@ -119,7 +119,7 @@ def _feasible_point(
     return Point(x, grad, jnp.where(jnp.isfinite(full_norm), grad_norm, full_norm), length)
 
 
-def _within_reach(point: Point, stepsize: jax.Array) -> jax.Array:
-    """Projections from very far away lose all their digits."""
-    reach = jnp.maximum(tree.max_abs(point.x), 1) / jnp.finfo(stepsize.dtype).eps ** 0.5
-    return jnp.minimum(stepsize, reach / point.cache)
+def _capped(point: Point, stepsize: jax.Array) -> jax.Array:
+    """The stepsize, for a step of at most max(|x|, 1)/√ε. From further, a projection is inexact."""
+    longest = jnp.maximum(tree.max_abs(point.x), 1) / jnp.finfo(stepsize.dtype).eps ** 0.5
+    return jnp.minimum(stepsize, longest / point.cache)

@@ -1,4 +1,4 @@
-"""What the directions that learn a metric share: their search, and their norms on a face."""
+"""What the quasi-Newton directions share: their backtracking, and their norms on a face."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._sets import Box
 
-# A direction has failed once the search has left less than this of it.
+# A direction has failed once the search has shortened it to this fraction.
 _LEAST_FRACTION = 1e-3
 
 
@@ -58,8 +58,8 @@ class QuasiNewton(Geometry):
         return self.face.enter(x)
 
     def penalised(self, value: jax.Array, x: Tree) -> jax.Array:
-        kinks = self.face.kinks
-        return value if kinks is None else value + kinks.term.value(x).astype(value.dtype)
+        l1_term = self.face.l1_term
+        return value if l1_term is None else value + l1_term.term.value(x).astype(value.dtype)
 
     @property
     def prox(self) -> Callable[[Tree, jax.Array], Tree] | None:
@@ -67,12 +67,12 @@ class QuasiNewton(Geometry):
 
     @property
     def plain_box(self) -> Box | None:
-        return self.face.box if self.face.kinks is None else None
+        return self.face.box if self.face.l1_term is None else None
 
     def norms(self, x: Tree, grad: Tree) -> tuple[jax.Array, jax.Array]:
         """`Point.grad_norm` and `Cache.free_norm`, measured afresh."""
         free_norm, box = length_of(self.face.gradient(x, grad)), self.face.box
-        if box is None or self.face.kinks is not None:
+        if box is None or self.face.l1_term is not None:
             return free_norm, free_norm
         return tree.nan_unless(jnp.isfinite(free_norm), length_of(box.residual(x, grad))), free_norm
 
@@ -81,12 +81,19 @@ class QuasiNewton(Geometry):
         s, free = tree.scale(1 / s_unit, s), self.face.gradient(x, grad)
         g, new_g = tree.scale(1 / old.cache.free_norm, (self.face.gradient(*old[:2]), free))
         terms = [(g, s), (s, s), (new_g, new_g), (free, None), weighted(new_g, x)]
-        if self.face.box is not None and self.face.kinks is None:
+        if self.face.box is not None and self.face.l1_term is None:
             terms.append((tree.scale(1 / old.grad_norm, self.face.box.residual(x, grad)),) * 2)
         return terms
 
     def measured(
-        self, old: Point, s_unit: jax.Array, x: Tree, grad: Tree, sums: list, pair: Pair, notes: Any
+        self,
+        old: Point,
+        s_unit: jax.Array,
+        x: Tree,
+        grad: Tree,
+        sums: list,
+        pair: Pair,
+        extras: Any,
     ) -> Move:
         (gs, ss, gg, g1, gx, *rr), unit = sums, old.cache.free_norm
         grad_norm = free_norm = norm_from(gg, unit, g1)
@@ -95,10 +102,10 @@ class QuasiNewton(Geometry):
         # No value passes the test against this slope, so an ascent is rejected.
         slope = jnp.where(gs > 0, -jnp.finfo(gs.dtype).max, gs * (s_unit * unit))
         point = Point(x, grad, grad_norm, old.cache._replace(free_norm=free_norm))
-        return Move(point, slope, pair, s_unit * jnp.sqrt(ss), size_from(gx, gg), notes)
+        return Move(point, slope, pair, s_unit * jnp.sqrt(ss), size_from(gx, gg), extras)
 
 
 def has_failed(move: Move, outcome: StepOutcome) -> jax.Array:
-    """Whether the direction has proved useless."""
+    """Whether the direction ascends, or the search has had to shorten it a thousandfold."""
     ascends = ~(move.slope > -jnp.finfo(move.slope.dtype).max)
     return outcome.rejected & (ascends | (outcome.stepsize < _LEAST_FRACTION * outcome.proposed))

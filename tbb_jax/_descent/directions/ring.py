@@ -16,9 +16,9 @@ from tbb_jax._descent.pair import Pair
 from tbb_jax._jax import stacks, tree
 from tbb_jax._jax.tree import Tree
 
-# A pair is made conjugate to the last if that leaves this share of its s·y,
+# A pair is made conjugate to the last if that leaves this fraction of its s·y,
 _LEAST_CURVATURE = 0.01
-# and if the two look as if they came from one quadratic.
+# and if s·q and p·y, which are equal on a quadratic, differ by at most this relative amount.
 _MOST_ASYMMETRY = 0.03
 
 
@@ -79,7 +79,7 @@ class Memory(NamedTuple):
         )
 
 
-class Sample(NamedTuple):
+class ScaledPair(NamedTuple):
     """A new pair in its units, and its products with the diagonal and the newest pair (p, q)."""
 
     s: Tree
@@ -117,7 +117,7 @@ def empty(x: Tree, pairs: int, learn_diagonal: bool = True) -> Memory:
 
 def examine(
     memory: Memory, s: Tree, y: Tree, units: tuple, *others: tuple[Tree, Tree]
-) -> tuple[Sample, list[jax.Array]]:
+) -> tuple[ScaledPair, list[jax.Array]]:
     """The pair (s, y) in the units (a, b), and any other inner products from the same pass."""
     a, b = units
     s, y = tree.as_real((tree.scale(1 / a, s), tree.scale(1 / b, y)))
@@ -125,7 +125,7 @@ def examine(
     sy, sq, py, ss, yy, *rest = tree.dots(
         (s, y), (s, q), (p, y), *squares(memory.diagonal, s, y), *tree.as_real(others)
     )
-    return Sample(s, y, a / b, a * b, sy, sq, py, ss, yy), rest
+    return ScaledPair(s, y, a / b, a * b, sy, sq, py, ss, yy), rest
 
 
 def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
@@ -135,21 +135,28 @@ def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
     return [(s, jax.tree.map(jnp.divide, s, diagonal)), (y, tree.multiply(diagonal, y))]
 
 
-def store(memory: Any, sample: Sample, learn: jax.Array, forget: jax.Array) -> Any:
+def store(memory: Any, new_pair: ScaledPair, learn: jax.Array, forget: jax.Array) -> Any:
     """Add a convex pair, if `learn`. Drop all pairs, if `forget`."""
-    new = _conjugated(sample, *memory.newest_pair())
-    return memory.with_pair(new, learn & sample.is_convex, forget)
+    new = _conjugated(new_pair, *memory.newest_pair())
+    return memory.with_pair(new, learn & new_pair.is_convex, forget)
 
 
-def _conjugated(sample: Sample, p: Tree, q: Tree, pq: jax.Array, last_ratio: jax.Array) -> tuple:
+def _conjugated(
+    new_pair: ScaledPair, p: Tree, q: Tree, pq: jax.Array, last_ratio: jax.Array
+) -> tuple:
     """(s − a·p, y − b·q), its s·y and its ratio, with a = s·q/p·q and b = p·y/p·q.
 
     On a quadratic with D fixed, such pairs give the directions of conjugate gradients with no
     exact search.
     """
-    a, b = tree.divide(sample.sq, pq), tree.divide(sample.py, pq)
-    sy, ratio = sample.sy - a * b * pq, sample.ratio / last_ratio
+    a, b = tree.divide(new_pair.sq, pq), tree.divide(new_pair.py, pq)
+    sy, ratio = new_pair.sy - a * b * pq, new_pair.ratio / last_ratio
     asymmetry = (a * ratio - b) ** 2 / ratio * pq
-    conjugate = (sy > _LEAST_CURVATURE * sample.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
-    a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, sample.sy))
-    return tree.add_scaled(sample.s, -a, p), tree.add_scaled(sample.y, -b, q), sy, sample.ratio
+    conjugate = (sy > _LEAST_CURVATURE * new_pair.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
+    a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, new_pair.sy))
+    return (
+        tree.add_scaled(new_pair.s, -a, p),
+        tree.add_scaled(new_pair.y, -b, q),
+        sy,
+        new_pair.ratio,
+    )

@@ -18,7 +18,7 @@ from tbb_jax._jax.tree import Tree
 
 MOST_VARIABLES = 32
 _WRITTEN_OUT = 12  # Up to so many variables, a product is quicker as a sum of rows.
-_FADING = 0.875  # What a new pair leaves of the older ones in `squares`.
+_DECAY = 0.875  # A new pair multiplies the older terms of `squares` by this.
 
 
 class TwoMatrices(NamedTuple):
@@ -42,8 +42,8 @@ class TwoMatrices(NamedTuple):
         half = ((flat_y * by).sum() + ratio * sy) / 2 * w - by
         a = jnp.where(forget, jnp.eye(len(w), dtype=w.dtype), self.a - w[:, None] * ya[None])
         b = jnp.where(forget, 0, self.b + (w[:, None] * half[None] + half[:, None] * w[None]))
-        faded = tree.scale(jnp.where(learn, _FADING, 1), self.squares)
-        squares = tree.zero_unless(~forget, tree.add_scaled(faded, inverse, tree.multiply(y, y)))
+        older = tree.scale(jnp.where(learn, _DECAY, 1), self.squares)
+        squares = tree.zero_unless(~forget, tree.add_scaled(older, inverse, tree.multiply(y, y)))
         return TwoMatrices(self.diagonal, a, b, (s, y, jnp.where(forget, 0, sy), ratio), squares)
 
     def times(self, g: Tree, initial: Callable[[Tree], Tree]) -> Tree:

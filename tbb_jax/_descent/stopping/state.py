@@ -1,4 +1,4 @@
-"""What a run is judged by, and what is kept of it for that."""
+"""What the stopping tests keep of a run, and their tolerances. Stored states have these fields."""
 
 from typing import Any, NamedTuple
 
@@ -6,21 +6,66 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from tbb_jax._descent import line_search
 from tbb_jax._descent.directions.base import Geometry, Point
-from tbb_jax._descent.stopping.stall import Stall
+from tbb_jax._descent.policy import Policy
+from tbb_jax._jax import tree
 from tbb_jax._running.budget import Budget
+
+START_FRACTION = 1e-3  # Near the origin, this fraction of ‖x₀‖ takes the place of ‖x‖.
+LEAST_RTOL = 1e-10  # A decrease by this fraction of |f| is tolerated, even after a warm start.
+
+# At a kink ‖g‖ stays large while f converges slowly, which near f = 0 never looks like rounding.
+# So a decrease by this fraction of f₀ − f counts as none,
+_KINK_DECREASE = 1e-5
+_KINK_SLOPE = 0.1  # and by proportionally less once ‖g‖² is below this fraction of its greatest.
 
 
 class Start(NamedTuple):
-    """What the tests are relative to."""
-
     value: jax.Array
     grad_norm: jax.Array
     x_norm: jax.Array
 
 
+class Stall(NamedTuple):
+    """The last step that lowered the search's reference value, or the least ‖g‖ by 1%.
+
+    In exact arithmetic the reference value decreases at least every `memory` steps. So a long wait
+    for either means that rounding prevents progress.
+    """
+
+    step: jax.Array
+    reference: jax.Array
+    least_norm: jax.Array
+    greatest_norm: jax.Array
+
+    def update(
+        self, step: jax.Array, reference: jax.Array, grad_norm: jax.Array, first_value: jax.Array
+    ) -> "Stall":
+        steepness = (grad_norm / self.greatest_norm).astype(reference.dtype) ** 2
+        least = _KINK_DECREASE * jnp.minimum(steepness / _KINK_SLOPE, 1) * (first_value - reference)
+        lower = reference < self.reference - jnp.maximum(line_search.rounding(reference), least)
+        is_record = grad_norm < 0.99 * self.least_norm
+        return Stall(
+            jnp.where(lower | is_record, step, self.step),
+            jnp.where(lower, reference, self.reference),
+            jnp.where(is_record, grad_norm, self.least_norm),
+            jnp.maximum(grad_norm, self.greatest_norm),
+        )
+
+    def is_suspected(self, step: jax.Array, memory: int) -> jax.Array:
+        """True at every fourth step of a wait of more than `memory` steps."""
+        wait = step - self.step
+        return (wait > memory) & (wait & 3 == 0)
+
+    def is_certain(self, step: jax.Array, memory: int, first: ArrayLike) -> jax.Array:
+        # A long run is badly conditioned, so it waits half as long again, unless ‖g‖ is constant.
+        extra = jnp.where(self.least_norm < self.greatest_norm, (self.step - first) >> 1, 0)
+        return step - self.step > memory + 20 + extra
+
+
 class Audit(NamedTuple):
-    """Checkpoints of `Minimizer` look for these fields. Nothing reads them."""
+    """Checkpoints have these fields. Nothing reads them."""
 
     probes: jax.Array
     distance: jax.Array
@@ -38,8 +83,8 @@ class Audit(NamedTuple):
 class TerminationState(NamedTuple):
     start: Start
     stall: Stall
-    path: jax.Array | None  # The length of all the steps, if `tol` was left out.
-    audit: Any = None  # Stored states have this field. Nothing reads it.
+    path: jax.Array | None  # Σ‖s‖ over all steps, if the policy allows for rounding.
+    audit: Any = None  # Only in stored states, and never read.
 
 
 class Position(NamedTuple):
@@ -47,7 +92,7 @@ class Position(NamedTuple):
 
     geometry: Geometry
     budget: Budget
-    xtol: ArrayLike | None  # None for the gradient test alone.
+    policy: Policy
     point: Point
     recent_values: jax.Array
     stepsize: jax.Array
@@ -60,16 +105,36 @@ class Position(NamedTuple):
 
     @property
     def norm(self) -> jax.Array:
-        """What the gradient test measures."""
-        if self.xtol is None:
+        """The ‖g‖ of the gradient test."""
+        if not self.policy.verifies_minimum:
             return self.point.grad_norm
         return self.geometry.stationarity(self.point, self.stepsize)
 
-    @property
-    def accuracy(self) -> ArrayLike:
-        return self.budget.tol if self.xtol is None else self.xtol
+    def passes_gradient_test(self, start: Start) -> jax.Array:
+        return self.norm <= self.budget.threshold(start.grad_norm)
 
-    @property
-    def is_probed(self) -> bool:
-        """Whether a point is examined before the run ends there."""
-        return self.xtol is not None or self.budget.lenient
+    def negligible_decrease(self, start: Start) -> jax.Array:
+        """For an f that only tends to zero. After a steep start f₀ − f is huge, so it is capped."""
+        return 1e-30 * jnp.minimum(start.value - self.value, 1)
+
+    def tolerated_decrease(self, start: Start, g1: jax.Array, gx: jax.Array) -> jax.Array:
+        """Δ, given Σ|gᵢ| and Σ|gᵢ·xᵢ|: the greater of a small relative change of f, and the effect
+        of a small relative change of each variable."""
+        xtol, eps = jnp.asarray(self.policy.xtol, gx.dtype), tree.eps(self.point.x)
+        size, so_far = (
+            jnp.abs(self.value).astype(gx.dtype),
+            (start.value - self.value).astype(gx.dtype),
+        )
+        # A decrease is in proportion to ‖g‖², so this is the gradient test at xtol^⅔.
+        of_f = jnp.minimum(xtol * size, jnp.maximum(xtol ** (4 / 3) * so_far, LEAST_RTOL * size))
+        rtol = jnp.maximum(10 * xtol, eps ** (2 / 3))
+        at_origin = jnp.minimum(rtol * START_FRACTION * start.x_norm * g1, xtol**2 * so_far)
+        of_f = jnp.maximum(of_f, self.negligible_decrease(start).astype(gx.dtype))
+        return jnp.maximum(of_f, jnp.maximum(rtol * gx, at_origin))
+
+    def tolerated_along_valley(self, start: Start) -> jax.Array:
+        """√xtol·|f|, which is looser than Δ because convergence along a valley is slow."""
+        # Where the minimum is zero all of f is always left, so |f| counts as at least ε·(f₀ − f).
+        size = jnp.maximum(abs(self.value), tree.eps(self.point.x) * (start.value - self.value))
+        size = size.astype(start.grad_norm.dtype)
+        return jnp.sqrt(jnp.minimum(jnp.asarray(self.policy.xtol, size.dtype), 1)) * size

@@ -1,0 +1,82 @@
+"""`minimize` without general constraints, under each runner."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from tbb_jax._derivatives import implicit
+from tbb_jax._descent import descent
+from tbb_jax._descent.state import DescentSettings, DescentState
+from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
+from tbb_jax._minimize import building, traces
+from tbb_jax._minimize.options import Functions, Inputs
+from tbb_jax._minimize.traces import Callables, Traced
+from tbb_jax._result import Result
+from tbb_jax._running import Fused, Runner
+from tbb_jax._running.hosted import Pieces
+
+_LONG_VECTOR = 2**17
+_BLOCK_STEPS = 64
+
+
+def start(runner: Runner, x: Tree) -> DescentState:
+    return runner.start(descent.start, x, *runner.function(descent.value_and_grad, x))
+
+
+def solve_fused(functions: Functions, inputs: Inputs) -> Result:
+    def last_state(runner: Fused) -> DescentState:
+        state = descent.run(runner, start(runner, traced.method.geometry.enter(traced.x)))
+        runner.close_bar(state)
+        return state
+
+    traced = traces.trace(functions, inputs)
+    return differentiable_result(traced, last_state, traced.settings)
+
+
+def differentiable_result(traced: Traced, last_state: Callable, settings: Tree) -> Result:
+    """The result of the state that `last_state(runner)` gives, with derivatives and `aux`."""
+
+    def solve(runner: Fused) -> tuple[Result, jax.Array]:
+        state = last_state(runner)
+        return descent.result(traced.method, state, descent.best_gradient(runner, state))
+
+    result, first_norm = Fused(traced.method, traced).run(solve)
+    return traced.for_user(implicit.differentiable(result, first_norm, traced.problem, settings))
+
+
+def solve_hosted(functions: Functions, inputs: Inputs, callback: Callable | None) -> Result:
+    method, options = Pieces(building.settings, functions.maps, inputs), inputs.options
+    x = method(traces.first_point, inputs.x0)
+    # The paper's runs must round as one compiled loop does, and on long vectors separate pieces
+    # would spend their time on fresh memory. There a piece is that loop, for a block of steps.
+    in_blocks = options.policy(x).reproducible or tree.size(x) > _LONG_VECTOR
+    steps = 1 if callback or options.budget.progress else _BLOCK_STEPS
+    if in_blocks:
+        function = Pieces(_with_method, functions, inputs)
+    else:
+        function = Pieces(traces.callables, functions.without_maps, inputs.form)
+    with traces.hosted_runner(method, function, functions, options, callback) as runner:
+        state = start(runner, x)
+        if in_blocks:
+            state = runner.iterate(lambda state, _: function.advance(_block, state, steps), state)
+        else:
+            state = descent.run(runner, state)
+    result = method(_result, state, descent.best_gradient(runner, state))
+    return traces.with_aux(runner.with_status(result, state), function, options)
+
+
+def _with_method(functions: Functions, inputs: Inputs) -> Callables:
+    _, method, objective, evaluate = traces.trace(functions, inputs)
+    quiet = method._replace(budget=dataclasses.replace(method.budget, progress=False))
+    return Callables.of(objective, method.layout)._replace(evaluate=evaluate, method=quiet)
+
+
+def _block(callables: Any, state: DescentState, steps: jax.Array) -> DescentState:
+    return descent.run(Fused(callables.method, callables), state, until=state.num_steps + steps)
+
+
+def _result(method: DescentSettings, state: DescentState, best_grad: Tree) -> Result:
+    return method.layout.part_within(descent.result(method, state, best_grad)[0])
