@@ -72,7 +72,8 @@ def _finite(factor: Any) -> Any:
 
 def _by_reverse_mode(pull: Callable, x: jax.Array, r: jax.Array) -> jax.Array:
     """A pass for each variable if JAX can transpose the rule, and otherwise for each residual."""
-    with contextlib.suppress(Exception):  # What a user's rule raises there cannot be foreseen.
+    # JAX raises one of these for a rule that is not linear, or that holds a loop or a callback.
+    with contextlib.suppress(AssertionError, RuntimeError, ValueError):
         transposed, basis = jax.linear_transpose(pull, r), tracing.unit_vectors(x)
         return tracing.hoist(jax.vmap(lambda v: transposed(v)[0]), basis)(basis)
 

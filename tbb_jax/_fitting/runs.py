@@ -84,28 +84,29 @@ _known.defjvp(lambda primals, tangents: jax.jvp(Model.residuals, primals[:2], ta
 
 def solve_hosted(function: UserFunction, options: FitOptions, callback: Callable | None) -> Fit:
     x0, model = options.x0, Pieces(_model, function, options.x0, options.has_aux)
-    last: tuple = (None, None)
+    x = staging.call_compiled(_first_point, None, x0, options.box)
+    first, output = model(Model.linearised, x)  # The state needs the shape of r.
+    method, unused = Pieces(_settings, None, options, _coarsest(output[0]), False), [first]
 
-    def evaluate(x: jax.Array) -> tuple[Linearisation, tuple]:
-        """The shapes of r come before the loop, and the output after it, with no further work."""
-        nonlocal last
-        if (key := np.asarray(x).tobytes()) != last[0]:
-            last = key, model(Model.linearised, x)
-        return last[1]
+    def linearise(point: jax.Array) -> Linearisation:
+        nonlocal x, output
+        if unused:
+            return unused.pop()
+        x, (linearised, output) = point, model(Model.linearised, point)
+        return linearised
 
     def x_and_value(state: FitState) -> tuple:
-        x = vectors.merge(method(_shaped, state.point.x, x0), function.carried)
-        return x, float(state.point.root) ** 2 / 2
+        shaped = vectors.merge(method(_shaped, state.point.x, x0), function.carried)
+        return shaped, float(state.point.root) ** 2 / 2
 
-    seen, output = evaluate(x := staging.call_compiled(_first_point, None, x0, options.box))
-    method = Pieces(_settings, None, options, _coarsest(output[0]), False)
     with hosted.observer(options.budget.progress, callback, x_and_value) as observe:
         runner = Hosted(method, model, observe)
-        state = runner.start(marquardt.start, x, seen.r)
-        state = marquardt.run(runner, state, lambda x: evaluate(x)[0])
-    output, rows = evaluate(state.point.x)[1], None
+        state = marquardt.run(runner, runner.start(marquardt.start, x, first.r), linearise)
+    at, rows = state.point, None
+    if not np.array_equal(x, at.x):  # The last trial was rejected, so its output is not the fit's.
+        linearise(at.x)
     if not options.absolute_sigma:  # J is wasted at the distant points, but r alone would compile.
-        rows = covariance.observed_rows(runner, state.point, lambda x: evaluate(x)[0].r)
+        rows = covariance.observed_rows(runner, at, lambda x: model(Model.linearised, x)[0].r)
     fit = dataclasses.replace(method(_finish, state, rows, x0), residuals=output[0], aux=output[1])
     return runner.with_status(fit, state)
 

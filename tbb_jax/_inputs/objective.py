@@ -41,7 +41,7 @@ class Part:
 
 @pytree
 class Stored:
-    """x -> (f, ∇f). XLA would copy a stencil's gradient into each sum, at ten times the cost."""
+    """x -> (f, ∇f). XLA would compute a stencil's gradient again in each kernel that reads it."""
 
     evaluate: tracing.Hoisted
 
@@ -72,12 +72,13 @@ def trace(
         raise
     if value_and_grad:
         return Objective(tracing.hoist(lambda x: traced(x)[0], x), _evaluator(traced, x), has_aux)
-    # A custom rule that closes over a value of `fun` works only while `fun` itself runs.
-    with contextlib.suppress(Exception):
-        evaluate = _evaluator(jax.value_and_grad(traced, has_aux=True), x)
-        if set(map(id, jax.tree.leaves(evaluate))) <= set(map(id, jax.tree.leaves(traced))):
-            return Objective(traced, evaluate, has_aux)
     try:
+        # Differentiating the trace spares running `fun` again. But a custom rule may close over a
+        # value of `fun`, which then shows as a tracer that has escaped.
+        with contextlib.suppress(jax.errors.UnexpectedTracerError):
+            evaluate = _evaluator(jax.value_and_grad(traced, has_aux=True), x)
+            if set(map(id, jax.tree.leaves(evaluate))) <= set(map(id, jax.tree.leaves(traced))):
+                return Objective(traced, evaluate, has_aux)
         return Objective(traced, _evaluator(jax.value_and_grad(plain, has_aux=True), x), has_aux)
     except (ValueError, NotImplementedError) as error:
         kind = ValueError if isinstance(error, ValueError) else NotImplementedError

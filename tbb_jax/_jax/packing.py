@@ -41,11 +41,9 @@ class Packed:
         Its scalars are NumPy's. Its other arrays are valid only until the state is donated.
         """
         leaves, structure = _field(self.structure, name)
-        places = (self.places[leaf] for leaf in leaves)
-        return structure.unflatten(
-            self.arrays[k] if entry is None else np.asarray(self.arrays[k])[entry]
-            for k, entry in places
-        )
+        places = [self.places[leaf] for leaf in leaves]
+        read = {k: np.asarray(self.arrays[k]) for k in {k for k, i in places if i is not None}}
+        return structure.unflatten([self.arrays[k] if i is None else read[k][i] for k, i in places])
 
 
 @functools.lru_cache(maxsize=256)

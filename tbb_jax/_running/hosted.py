@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from tbb_jax import _checks as checks
 from tbb_jax._jax import staging, tracing
 from tbb_jax._jax.packing import Packed, pack
-from tbb_jax._jax.pytrees import pytree
 from tbb_jax._result import RUNNING, Iterate, Status
 from tbb_jax._running.progress_bar import BAR
 
@@ -46,8 +45,7 @@ class _Piece(NamedTuple):
         return pack(output) if self.packs else output
 
 
-@pytree
-class _Active:
+class _Active(NamedTuple):
     """The `active` of a lone run: a True that is known while compiling."""
 
     def unpack(self) -> Any:

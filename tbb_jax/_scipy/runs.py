@@ -70,12 +70,12 @@ class Run:
         def observe(state: DescentState) -> None:
             if (before := iterates[-1:]) and state.num_steps == self._nit:
                 return
-            x, grad = map(np.array, state.point[:2])
+            x, grad = (np.asarray(vector).copy() for vector in state.point[:2])
             at = Iterate(np.asarray(state.recent_values)[-1].item(), x, grad)
             iterates[:] = min([*iterates[:1], at], key=lambda iterate: iterate.fun), at
             if before:
                 self._count_step(at)
-            if tolerances and state.status != Status.NON_FINITE:
+            if tolerances and state.status != Status.NON_FINITE.value:
                 slope = float(method(_largest_slope, state))
                 if reason := _is_enough(slope, at, before, *tolerances):
                     raise _Ended(_SUCCESS, reason)

@@ -79,11 +79,13 @@ def test_forward_mode_works_where_the_gradient_uses_the_rule_up():
     assert_allclose(ours, jax.jacfwd(lambda t: solved(jnp.cbrt, t))(2.0), rtol=1e-4)
 
 
-def test_a_rule_may_close_over_a_value_of_fun():
+@pytest.mark.parametrize("in_forward", [False, True])
+def test_a_rule_may_close_over_a_value_of_fun(in_forward):
     def fun(x, t):
         slope = 2 * t
         square = jax.custom_vjp(lambda x: t * x**2)
-        square.defvjp(lambda x: (t * x**2, x), lambda x, g: (slope * x * g,))
+        before, after = (slope, 1) if in_forward else (1, slope)
+        square.defvjp(lambda x: (t * x**2, before * x), lambda x, g: (after * x * g,))
         return square(x) - x
 
     assert_allclose(minimize(fun, 1.0, (2.0,)).x, 0.25, rtol=1e-5)

@@ -172,6 +172,22 @@ def test_a_reverse_rule_takes_memory_like_the_jacobian(backward):
 
 
 @SLOW
+@pytest.mark.parametrize(
+    "backward",
+    [
+        lambda w: jnp.where(jnp.isnan(w), 0, w),
+        lambda w: jax.lax.while_loop(lambda v: v.max() > 9, lambda v: v / 2, w),
+    ],
+    ids=["not linear", "loop"],
+)
+def test_a_reverse_rule_that_cannot_be_transposed(backward):
+    identity, t = jax.custom_vjp(lambda v: v), jnp.arange(4.0)
+    identity.defvjp(lambda v: (v, None), lambda _, w: (backward(w),))
+    fit = least_squares(lambda p: identity(p[0] * t + p[1]) - 2 * t - 1, [0, 0])
+    assert_allclose(fit.x, [2, 1], rtol=1e-4)
+
+
+@SLOW
 @pytest.mark.parametrize("weight", [1, 3])
 def test_a_free_direction_does_not_move(weight):
     def solve(b):

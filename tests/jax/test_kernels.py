@@ -76,3 +76,21 @@ def test_a_solve_has_few_kernels(name):
     with jax.enable_x64(case.is_float64):
         program = jax.jit(case.solve).lower(regression_cases.data(1)[0]).compile()
     assert MOST_KERNELS[name] / 2 < program.as_text().count(" fusion(") <= MOST_KERNELS[name]
+
+
+@pytest.mark.slow
+def test_a_stored_gradient_spares_work_on_a_stencil(monkeypatch):
+    def variation(u, image):
+        u = u.reshape(image.shape)
+        squares = jnp.diff(u, axis=0)[:, 1:] ** 2 + jnp.diff(u, axis=1)[1:] ** 2
+        return jnp.sum(jnp.sqrt(0.1 + squares)) + jnp.sum((u - image) ** 2)
+
+    def operations():
+        solve = jax.jit(lambda image: minimize(variation, jnp.zeros(10**4), (image,), pairs="auto"))
+        return solve.lower(jnp.ones((100, 100))).compile().cost_analysis()["flops"]
+
+    stored = operations()
+    monkeypatch.setattr(fusion, "stored", lambda grad: grad)
+    jax.clear_caches()
+    assert stored < 0.9 * operations()
+    jax.clear_caches()

@@ -210,6 +210,19 @@ def test_a_checkpoint_of_format_5_opens_whole_and_continues(name):
     opens_whole_and_continues(FIFTH, name, FIFTH_RUNS[name])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "xtol"), [("raydan", None), ("raydan_xtol", 1e-6)])
+def test_a_checkpoint_with_pairs_and_the_papers_uphill_step_continues(float64, name, xtol):
+    """Up to format 5 that step also chose the paper's test, whose state has fewer fields."""
+    solver = tbb_jax.Minimizer(loss, pairs=2, uphill="raydan", xtol=xtol)
+    content = (FIFTH / f"minimizer_{name}.msgpack").read_bytes()
+    restored = flax.serialization.from_bytes(solver.init({"w": jnp.zeros(3)}), content)
+    assert flax.serialization.to_bytes(restored) == content
+    result = solver.result(solver.run(restored))
+    assert result.success
+    np.testing.assert_allclose(result.x["w"], 1, rtol=1e-5)
+
+
 def an_estimate():
     def terms(p):
         return jax.scipy.stats.norm.logpdf(jnp.array([1.0, 3, 4, 8]), p["mean"], p["width"])

@@ -233,3 +233,19 @@ def test_the_default_rule_keeps_its_pace_in_a_float32_valley(name):
     single = costs()
     with jax.enable_x64(True):
         assert np.all(single <= 1.5 * costs())
+
+
+@SLOW
+@pytest.mark.parametrize("pairs", [3, "auto", "all"])
+def test_uphill_has_no_part_with_pairs(dtype, pairs):
+    def solve(x0, **options):
+        return minimize(lambda x: jnp.cosh(x).sum(), x0, pairs=pairs, **options)
+
+    starts = np.random.default_rng(0).uniform(-25, 25, (200, 2))
+    plain, raydan = (
+        jax.vmap(lambda x0, o=options: solve(x0, **o))(starts)
+        for options in ({}, {"uphill": "raydan"})
+    )
+    assert np.array_equal(plain.num_evaluations, raydan.num_evaluations)
+    assert raydan.success.all()
+    assert_allclose(raydan.x, 0, atol=0.01)
