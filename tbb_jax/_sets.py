@@ -55,7 +55,7 @@ class Box(NamedTuple):
         return tree.zero_where(self.active(x, grad), grad)
 
 
-class Convex(NamedTuple):
+class ConvexSet(NamedTuple):
     projection: Callable[[Tree], Tree]
 
     def project(self, x: Tree) -> Tree:

@@ -1,1 +1,1 @@
-"""General constraints, by the augmented Lagrangian method. Start with `rounds`."""
+"""General constraints, by the augmented Lagrangian method. Start with `outer.py`."""

@@ -28,7 +28,7 @@ from tbb_jax._jax.tree import Tree, stop_gradient
 from tbb_jax._result import Result
 
 
-class Solution(NamedTuple):
+class SaddlePoint(NamedTuple):
     """What the loop found. No derivative passes through it."""
 
     x: Tree
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
     scales: jax.Array
 
     @classmethod
-    def of(cls, state: OuterState, grad: Tree, constraints: ConstraintVector) -> "Solution":
+    def of(cls, state: OuterState, grad: Tree, constraints: ConstraintVector) -> "SaddlePoint":
         active = (state.multipliers != 0) | (constraints.lower == constraints.upper)
         # The solve equilibrates its equations, so these need only keep the numbers in range.
         least = jax.tree.map(jnp.ones_like, magnitudes(state.at.x))
@@ -50,10 +50,10 @@ class Solution(NamedTuple):
 
 
 @pytree
-class Coordinates:
+class SaddleCoordinates:
     """The map from (z, μ) to x and λ."""
 
-    solution: Solution
+    solution: SaddlePoint
     geometry: Geometry
     constraints: ConstraintVector
 
@@ -102,7 +102,7 @@ class Coordinates:
 
 @pytree
 class Lagrangian:
-    coords: Coordinates
+    coords: SaddleCoordinates
     value: Callable[[Tree], jax.Array]
 
     def __call__(self, point: tuple[Tree, jax.Array]) -> jax.Array:
@@ -114,7 +114,7 @@ class Lagrangian:
 
 @pytree
 class Equations:
-    coords: Coordinates
+    coords: SaddleCoordinates
     gradient: Callable[[Tree], Tree]
 
     def __call__(self, point: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
@@ -131,13 +131,13 @@ class Equations:
 
 def differentiable(
     result: Result,
-    solution: Solution,
+    solution: SaddlePoint,
     problem: ImplicitProblem,
     constraints: ConstraintVector,
     settings: Tree,
 ) -> tuple[Result, jax.Array]:
     """The result and the multipliers, with the derivatives of x, of the value and of λ."""
-    coords = Coordinates(solution, problem.geometry, constraints)
+    coords = SaddleCoordinates(solution, problem.geometry, constraints)
     parts = Lagrangian(coords, problem.value), Equations(coords, problem.gradient)
     saddle = ImplicitProblem(*parts, Euclidean(), is_definite=False)
     origin = tree.zeros_like((solution.x, solution.multipliers))

@@ -37,10 +37,9 @@ def outcome(
     done = is_kept & is_done(state, sub, run, new)
     is_worse = done & _is_worse(method, origin, new)
     is_retested = done & ~(state.only_tests | errors.is_solution | is_worse)
-    is_least = optimality.is_least_violation(
-        method, sub.limits, new, curvature, sizes, run.proposed
-    )
-    is_near = jnp.all(abs(sub.limits.excess(at.c)) <= tree.eps(at.x) ** 0.5 * new.scales)
+    limits, stepsize = sub.limits, run.proposed
+    is_least = optimality.is_least_violation(method, limits, new, curvature, sizes, stepsize)
+    is_near = jnp.all(abs(limits.excess(at.c)) <= tree.eps(at.x) ** 0.5 * new.scales)
     return Outcome(
         status=run.status,
         holds=is_kept & sub.holds(at.c, state.scales.accuracy),

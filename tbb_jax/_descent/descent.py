@@ -225,8 +225,6 @@ def result(method: DescentSettings, state: DescentState, best_grad: Tree) -> tup
     threshold = None if method.policy.verifies_minimum else method.budget.threshold(first_norm)
     point, status = best.final_point(state.point, state.best, best_grad, state.status, threshold)
     value = jnp.where(converged, state.recent_values[-1], state.best.value)
-    counts = state.num_steps, state.num_evaluations
-    found = Result(
-        point.x, value, point.grad, point.grad_norm, None, status, *counts, state.history
-    )
+    course = state.num_steps, state.num_evaluations, state.history
+    found = Result(point.x, value, point.grad, point.grad_norm, None, status, *course)
     return found, first_norm * jnp.minimum(ratio, 1)

@@ -33,7 +33,7 @@ class LinearModel(NamedTuple):
     projection: jax.Array  # Qᵀr
     offset: jax.Array  # Its norm: the fraction of ‖r‖ that a Gauss–Newton step would remove.
     dependent_cosines: jax.Array  # Of r with what is left of each dependent column.
-    rounding_errors: jax.Array  # What rounding each variable may change r by, over the size.
+    roundoff: jax.Array  # What rounding each variable may change r by, over the size.
     grad_norm: jax.Array
 
     @property
@@ -85,7 +85,7 @@ def at(
         projection=stretch * factor[:-1, -1],
         offset=stretch * jnp.sqrt((factor[:-1, -1] ** 2).sum()),
         dependent_cosines=left_out[:-1, -1],
-        rounding_errors=2 * eps * abs(x) * norms / tree.unit_of(size),
+        roundoff=2 * eps * abs(x) * norms / tree.unit_of(size),
         grad_norm=size * tree.norm(jnp.where(free, cosines * norms, 0), reproducible=False),
     )
 

@@ -29,7 +29,7 @@ from tbb_jax._sets import Box
 _FIRST_DAMPING = 1e-4
 _LEAST_GAIN_RATIO = 1e-4  # The actual decrease over the predicted one, for a step to count.
 _MOST_SCALE = 1e10  # D over the length of a column, so that λD² stays in range.
-_RECORD = 0.9  # An offset is progress if it is this fraction of the least so far.
+_RECORD = 0.9  # A step makes progress if it leaves this fraction of the least offset so far.
 
 
 class FitSettings(NamedTuple):
@@ -81,9 +81,8 @@ def run(runner: Runner, state: FitState, linearise: Callable) -> FitState:
             second = runner.function(Model.second_derivative, state.point.x, step.v)
             return step, *runner.method(trial_point, state, step, second)
 
-        step, x, accelerates = if_any_lane(
-            state.num_steps >= 0, trial, lambda: runner.method(_stay, state)
-        )
+        has_begun = state.num_steps >= 0
+        step, x, accelerates = if_any_lane(has_begun, trial, lambda: runner.method(_stay, state))
         return runner.advance(proceed, state, active, step, x, accelerates, linearise(x))
 
     runner.close_bar(state := runner.iterate(iteration, state))
@@ -129,10 +128,8 @@ def proceed(
     linearised: Linearisation,
 ) -> FitState:
     """The state once r and J are known at the trial point."""
-    old, new = (
-        state.point,
-        linear.at(x, linearised, method.loss, state.box, method.eps, method.may_unroll),
-    )
+    old = state.point
+    new = linear.at(x, linearised, method.loss, state.box, method.eps, method.may_unroll)
     is_first, (gain, has_decreased) = state.num_steps < 0, _gain_ratio(old, new, step, method.eps)
     box, is_narrowed = degeneracy.narrowed(method.box, state.box, old, new)
     saturated, finished = degeneracy.vanished(state.box, old, new)
@@ -143,9 +140,8 @@ def proceed(
     factor = jnp.where(is_good, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
     keeps_damping = is_first | is_narrowed | is_good & ~accepted
     # This D makes the step of a variable whose column has vanished ten times shorter.
-    shorter = jnp.hypot(
-        step.d, 3 * jax.lax.rsqrt(tree.unit_of(state.damping * (step.root**2).sum(1)))
-    )
+    response = state.damping * (step.root**2).sum(1)  # The diagonal of λ·M⁻¹.
+    shorter = jnp.hypot(step.d, 3 * jax.lax.rsqrt(tree.unit_of(response)))
     scales = jnp.where(saturated & is_good & ~is_narrowed, shorter * old.norms, state.scales)
     halved = jnp.maximum(scales / 2, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))
     progress = accepted & (is_first | has_decreased | (new.offset < _RECORD * state.least_offset))
@@ -173,9 +169,7 @@ def _gain_ratio(
     """The decrease of the cost over the predicted one, and whether it is more than rounding."""
     predicted, unit = old.decrease(step.v / old.units), tree.unit_of(old.size)
     decrease = (old.root - new.root) / unit * ((old.root + new.root) / unit)
-    noise = (
-        jnp.minimum(old.rounding_errors.sum(), termination.CLOSE) + 4 * eps * (old.root / unit) ** 2
-    )
+    noise = jnp.minimum(old.roundoff.sum(), termination.CLOSE) + 4 * eps * (old.root / unit) ** 2
     # Where the cost changes only by rounding, the trapezoidal rule on its gradient still works.
     slopes = old.cosines * old.norms + new.cosines * new.norms * (new.size / unit)
     by_slopes = -(slopes * ((new.x - old.x) / unit)).sum()
@@ -185,9 +179,8 @@ def _gain_ratio(
 
 def finish(state: FitState) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
-    status = termination.confirmed(
-        at, state.status, degeneracy.has_vanished_column(state.box, at, state.scales)
-    )
+    is_degenerate = degeneracy.has_vanished_column(state.box, at, state.scales)
+    status = termination.confirmed(at, state.status, is_degenerate)
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 

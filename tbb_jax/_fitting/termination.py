@@ -1,4 +1,4 @@
-"""When a fit ends. The test is the relative offset of Bates and Watts, in which no unit enters."""
+"""When a fit ends. The test is on the relative offset ‖Qᵀr‖/‖r‖ of Bates and Watts."""
 
 import jax
 import jax.numpy as jnp
@@ -20,29 +20,21 @@ _PATIENCE = 30  # So many trials with no progress can take the damping across it
 
 def status(point: LinearModel, idle: jax.Array, num_steps: jax.Array, budget: Budget) -> jax.Array:
     """`idle` counts the trials since the last that made progress."""
-    offset, rounding, eps = (
-        point.offset,
-        point.rounding_errors.sum(),
-        float(jnp.finfo(point.x.dtype).eps),
-    )
+    offset, rounding, eps = point.offset, point.roundoff.sum(), tree.eps(point.x)
     tol = eps**0.45 if budget.is_default_tol else jnp.asarray(budget.tol, offset.dtype)
     stalled, slopes = idle > _PATIENCE, jnp.where(point.free, abs(point.cosines), 0)
 
     is_small = (offset <= CLOSE) | (idle > 0) & _is_small_beside_model(point, eps)
     # Each slope must be within its own variable's rounding, unless steps have failed to lower it.
-    is_each_rounding = jnp.all(slopes <= jnp.maximum(tol, point.rounding_errors)) | (
-        idle > _ATTEMPTS
-    )
-    exact = (offset <= rounding) & is_small & is_each_rounding
+    is_each_small = jnp.all(slopes <= jnp.maximum(tol, point.roundoff)) | (idle > _ATTEMPTS)
+    exact = (offset <= rounding) & is_small & is_each_small
     # Where J is singular at the minimum the offset stays large, but r is orthogonal to each column.
     orthogonal = jnp.all(slopes <= eps ** (1 / 3))
-    is_at_precision = (
-        stalled & budget.is_default_tol & ((offset <= CLOSE) | orthogonal & (rounding <= CLOSE))
-    )
+    is_close = (offset <= CLOSE) | orthogonal & (rounding <= CLOSE)
     return first_status(
         (num_steps < 0, RUNNING),
         (~point.is_finite, Status.NON_FINITE),
-        ((offset <= tol) | exact | is_at_precision, Status.CONVERGED),
+        ((offset <= tol) | exact | stalled & budget.is_default_tol & is_close, Status.CONVERGED),
         (stalled, Status.STALLED),
         (budget.is_spent(num_steps), Status.MAX_STEPS),
     )
@@ -55,10 +47,10 @@ def _is_small_beside_model(point: LinearModel, eps: float) -> jax.Array:
     return (observations <= variables) | (point.offset**2 <= eps * (model**2).sum())
 
 
-def confirmed(point: LinearModel, status: jax.Array, has_vanished_column: jax.Array) -> jax.Array:
+def confirmed(point: LinearModel, status: jax.Array, is_degenerate: jax.Array) -> jax.Array:
     """Turn success into `STALLED` where the offset is unreliable, as for an ill-conditioned J."""
-    eps, inverse = float(jnp.finfo(point.x.dtype).eps), qr.inverse(point.r_factor)
-    rounding = point.rounding_errors.sum()
+    eps, inverse = tree.eps(point.x), qr.inverse(point.r_factor)
+    rounding = point.roundoff.sum()
     is_rounding = (rounding >= 1) & _is_small_beside_model(point, eps)
     is_a_root = if_any_lane(
         is_rounding, lambda: is_rounding & _is_a_root(point, eps), lambda: is_rounding
@@ -68,10 +60,8 @@ def confirmed(point: LinearModel, status: jax.Array, has_vanished_column: jax.Ar
     is_short = jnp.all((u * point.units <= eps ** (1 / 3) * abs(point.x)) | (u <= rounding))
     needs_rounding = (point.offset**2 > CLOSE / 2) & (point.offset <= rounding)
     is_reliable = (_is_resolved(point, inverse, eps) & (is_short | ~needs_rounding)) | is_a_root
-    is_unreliable = (~is_reliable | has_vanished_column) & (point.size > 0)
-    return jnp.where(
-        (status == Status.CONVERGED.value) & is_unreliable, Status.STALLED.value, status
-    )
+    fails = (~is_reliable | is_degenerate) & (point.size > 0)
+    return jnp.where((status == Status.CONVERGED.value) & fails, Status.STALLED.value, status)
 
 
 def _is_a_root(point: LinearModel, eps: float) -> jax.Array:
@@ -92,9 +82,8 @@ def _is_resolved(point: LinearModel, inverse: jax.Array, eps: float) -> jax.Arra
     def is_truly_dependent() -> jax.Array:
         rows = point.plain.jacobian.T / tree.unit_of(point.norms)[None]
         freedom = (jnp.any(rows != 0, axis=1).sum() - point.free.sum()).astype(rows.dtype)
-        is_insignificant = (point.dependent_cosines**2).max() * (
-            _MOST_F + jnp.maximum(freedom, 0)
-        ) <= _MOST_F
+        explained = (point.dependent_cosines**2).max()
+        is_insignificant = explained * (_MOST_F + jnp.maximum(freedom, 0)) <= _MOST_F
         null = jnp.where(dependent[None] & (abs(inverse) > eps ** (1 / 3)), inverse, 0)
         cancels = jnp.all(abs(matmul(rows, null)) <= matmul(abs(rows), abs(null)) / 2)
         return is_insignificant & cancels & (condition <= eps ** (-1 / 3))

@@ -18,7 +18,7 @@ _ROWS = 8  # Few enough for the compiler to unroll, and to vectorise across the 
 _WIDEST = 9  # More long sums than this in one kernel are slower than apart.
 # XLA splits a lone reduction of these sizes into three kernels, which are slow to compile.
 # So such an array is reduced as two.
-_THREE_KERNELS = range(33, 4096)
+_SPLIT = range(33, 4096)
 
 
 def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Array]:
@@ -27,9 +27,7 @@ def sum_each(arrays: list[jax.Array], reproducible: bool = False) -> list[jax.Ar
     The paper's runs follow every rounding error, so `reproducible` keeps the order of additions in
     which they were measured. It takes up to three more kernels for each array.
     """
-    if _can_join(*arrays) and (
-        arrays[1:] or (not reproducible and arrays[0].size in _THREE_KERNELS)
-    ):
+    if _can_join(*arrays) and (arrays[1:] or (not reproducible and arrays[0].size in _SPLIT)):
         return _sum_for_platform(arrays, reproducible)
     return list(map(jnp.sum, arrays))
 
@@ -62,7 +60,7 @@ def sum_along(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
 
 def largest(array: jax.Array) -> jax.Array:
     """The greatest absolute value, or 0 if there is none."""
-    if jnp.iscomplexobj(array) or not (_can_join(array) and array.size in _THREE_KERNELS):
+    if jnp.iscomplexobj(array) or not (_can_join(array) and array.size in _SPLIT):
         return jnp.abs(array).max(initial=0)
     return lax.max(*_joint([array.ravel(), -array.ravel()], 0, lax.max))
 

@@ -17,7 +17,7 @@ from tbb_jax._inputs.joining import Layout
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._minimize.options import Functions, Inputs, Options
-from tbb_jax._sets import Box, Convex, Term
+from tbb_jax._sets import Box, ConvexSet, Term
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.penalties._entries import ElasticNet
 
@@ -86,7 +86,7 @@ def _geometry(
         )
         return LimitedMemory(Face(box, l1_term), apply, None if keeps_all else int(pairs))
     if given.projection is not None:
-        return Projected(Convex(layout.hoist_map("projection", given.projection, x)))
+        return Projected(ConvexSet(layout.hoist_map("projection", given.projection, x)))
     if box is not None:
         return Projected(box)
     if apply is not None:

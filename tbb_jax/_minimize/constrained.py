@@ -33,9 +33,9 @@ def solve_fused(functions: Functions, inputs: Inputs, guess: Tree) -> Constraine
     _, (traced, constraints, zeros) = tracing.with_varying_axes(trace, x0)
     method, first = traced.method, laid_out("multipliers", guess, zeros)
 
-    def solve(runner: Fused) -> tuple[Result, saddle.Solution, jax.Array]:
+    def solve(runner: Fused) -> tuple[Result, saddle.SaddlePoint, jax.Array]:
         state, run = loop.solve(runner, constraints, method.geometry.enter(traced.x), first)
-        solution = saddle.Solution.of(state, run.point.grad, constraints)
+        solution = saddle.SaddlePoint.of(state, run.point.grad, constraints)
         return outer.finish(method, state, run), solution, constraints.violation(state.at.c)
 
     runner = Fused(method, ConstrainedProblem(traced.evaluate, constraints))

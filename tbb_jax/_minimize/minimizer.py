@@ -183,7 +183,7 @@ def _advance(
 ) -> DescentState:
     def advance(runner: Fused) -> DescentState:
         new = descent.run(runner, state, until=stored.num_steps + 1 if one_step else None)
-        runner.close_bar(new)
+        runner.close_bar(new, may_resume=True)
         return new
 
     traced, state = _resumed(functions, inputs, stored)

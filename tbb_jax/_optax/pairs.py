@@ -84,10 +84,10 @@ def _learn_pair(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, A
     (unit_s, s_unit), (_, y_unit) = tree.normalise(s), tree.normalise(y)
     slopes, started = diagonal.Slopes(grad, y), state.count > 0
     terms = (unit_s, unit_s), *diagonal.balance_terms(state.memory, slopes)
-    new_pair, (ss, *balance) = ring.examine(state.memory, s, y, (s_unit, y_unit), *terms)
-    memory = ring.store(state.memory, new_pair, started, forget=~new_pair.is_convex)
+    scaled, (ss, *balance) = ring.examine(state.memory, s, y, (s_unit, y_unit), *terms)
+    memory = ring.store(state.memory, scaled, started, forget=~scaled.is_convex)
     memory = diagonal.learn_units(memory, slopes, balance, started)
-    memory, pair, length = diagonal.update(memory, new_pair, slopes, y_unit, started)
+    memory, pair, length = diagonal.update(memory, scaled, slopes, y_unit, started)
 
     # After a failed search nothing has moved, and the diagonal alone gets a try.
     moved = (ss > 0) & jnp.isfinite(length)

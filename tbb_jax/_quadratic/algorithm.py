@@ -39,7 +39,7 @@ class QuadraticSettings(NamedTuple):
         return jax.tree.map(jnp.subtract, self.product(x), self.b)
 
 
-class Best(NamedTuple):
+class LeastResidual(NamedTuple):
     x: Tree
     grad_norm: jax.Array
     step: jax.Array
@@ -52,7 +52,7 @@ class QuadraticState(NamedTuple):
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
-    best: Best
+    best: LeastResidual
     scale: jax.Array  # The greater of ‖g₀‖ and ‖b‖.
     threshold: jax.Array
     noise: jax.Array  # What rounding x does to the residual, once that is measured.
@@ -89,7 +89,7 @@ def start(method: QuadraticSettings, x0: Tree) -> QuadraticState:
         num_steps=zero,
         num_evaluations=products,
         status=status,
-        best=Best(x0, point.grad_norm, zero),
+        best=LeastResidual(x0, point.grad_norm, zero),
         scale=scale,
         threshold=threshold,
         noise=jnp.zeros_like(scale),
@@ -111,7 +111,7 @@ def iteration(
         point=new,
         num_steps=k,
         num_evaluations=state.num_evaluations + active.astype(jnp.int32),
-        best=tree.where(record, Best(x, new.grad_norm, k), state.best),
+        best=tree.where(record, LeastResidual(x, new.grad_norm, k), state.best),
         status=first_status(
             (~jnp.isfinite(new.grad_norm), Status.NON_FINITE),
             (new.grad_norm <= state.threshold, Status.CONVERGED),

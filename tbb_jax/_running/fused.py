@@ -76,9 +76,10 @@ class Fused:
 
         return lax.fori_loop(jnp.int32(0), over_lanes(count), body, carry)
 
-    def close_bar(self, state: Any) -> None:
+    def close_bar(self, state: Any, may_resume: bool = False) -> None:
         if self.settings.budget.progress:
-            progress_bar.close(state.num_steps, state.point.grad_norm, self.is_running(state))
+            stays_open = self.is_running(state) & may_resume
+            progress_bar.close(state.num_steps, state.point.grad_norm, stays_open)
 
     def run(self, solve: Callable[["Fused"], T], scratch_bytes: int = 0) -> T:
         """`solve(self)`, with the rule for `vmap` and with no derivative through its steps."""
@@ -86,9 +87,8 @@ class Fused:
         def mark(node: Any) -> Any:  # A silent zero would pass for the derivative of a history.
             if not isinstance(node, History):
                 return node
-            return History._make(
-                [*without_derivative(node[:3], tree.inexact_leaves(loop)), node[3]]
-            )
+            columns = without_derivative(node[:3], tree.inexact_leaves(loop))
+            return History._make([*columns, node.num_evaluations])
 
         loop, chunk_size = tracing.hoist(lambda: solve(self)), self.settings.budget.chunk_size
         output = vmap_rule.call_with_rule(tree.stop_gradient(loop), chunk_size, scratch_bytes)

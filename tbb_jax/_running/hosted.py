@@ -88,9 +88,8 @@ class Hosted:
         """The result, as `STOPPED` if `observe` cut the run short."""
         if not self._is_stopped or int(state.status) > RUNNING:
             return result
-        return dataclasses.replace(
-            result, status=jnp.full_like(result.status, Status.STOPPED.value)
-        )
+        stopped = jnp.full_like(result.status, Status.STOPPED.value)
+        return dataclasses.replace(result, status=stopped)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""How the lanes of a `vmap` run through a loop: in turn, in chunks, or all together.
+"""The rule by which the lanes of a `vmap` run through a loop: in turn, in chunks, or all together.
 
 Together, every lane waits for the slowest, and each pass over the batch leaves the cache. In turn,
 every small operation is launched once for each lane.
@@ -45,13 +45,13 @@ def _with_rule(function: Callable[..., Tree], *settings: Any) -> Callable[..., T
     @ruled.def_vmap
     def rule(lanes: int, batched: list[bool], *args: jax.Array) -> tuple[Tree, Tree]:
         # With the rule again, for a further `vmap` around this one.
-        outputs = _with_rule(_Batch(function, batched, *settings).run, *settings)(*args)
+        outputs = _with_rule(_MappedLoop(function, batched, *settings).run, *settings)(*args)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return ruled
 
 
-class _Batch(NamedTuple):
+class _MappedLoop(NamedTuple):
     function: Callable[..., Tree]
     batched: list[bool]
     chunk_size: int | None
@@ -111,7 +111,7 @@ def _bytes(arrays: Sequence[Any]) -> int:
     return sum(kind.size * kind.dtype.itemsize for kind in map(jax.typeof, arrays))
 
 
-def _in_chunks(batch: _Batch, lanes: int, size: int, *args: jax.Array) -> Tree:
+def _in_chunks(batch: _MappedLoop, lanes: int, size: int, *args: jax.Array) -> Tree:
     chunks = -(-lanes // size)
     size = -(-lanes // chunks)
 

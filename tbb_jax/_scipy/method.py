@@ -11,7 +11,7 @@ import numpy as np
 from tbb_jax import _checks as checks
 from tbb_jax._constraints.inputs import as_list
 from tbb_jax._minimize.minimize import minimize
-from tbb_jax._scipy.runs import Iterate, Run
+from tbb_jax._scipy.runs import ScipyIterate, ScipyRun
 
 _DEFAULTS = inspect.getfullargspec(minimize).kwonlydefaults or {}
 _OURS = _DEFAULTS.keys() - {
@@ -57,7 +57,7 @@ def scipy_method(
         tol: Sets both `gtol` and `ftol`.
         gtol: Stop once no entry of the projected gradient exceeds this. L-BFGS-B's is 1e-5.
         ftol: Stop once the best step along the last direction would change f by at most this
-            share of max(|f|, 1). L-BFGS-B's is 2.2e-9.
+            fraction of max(|f|, 1). L-BFGS-B's is 2.2e-9.
         maxiter: The most steps.
         maxfun: No further point is tried after this many calls of `fun`.
         maxcor: Another name for `pairs`.
@@ -96,7 +96,7 @@ def scipy_method(
     keywords = _DEFAULTS | {"pairs": "auto" if maxcor is None else maxcor, "bounds": box}
     keywords |= {"max_steps": int(min(maxiter, 2**31 - 1))}
     keywords |= {name: value for name, value in options.items() if name in _OURS}
-    run = Run(function, keywords, functools.partial(_is_stopped, callback), maxfun)
+    run = ScipyRun(function, keywords, functools.partial(_is_stopped, callback), maxfun)
     given = [value for value in (gtol, ftol, tol) if value is not None]
     if constraints:
         keywords["tol"], least_size = min(given, default=None), 0.0
@@ -118,7 +118,7 @@ def _tolerance(name: str, *choices: float | None) -> Any:
     return checks.real(name, next(value for value in choices if value is not None), "[0, inf]")
 
 
-def _is_stopped(callback: Callable[..., Any] | None, at: Iterate) -> bool:
+def _is_stopped(callback: Callable[..., Any] | None, at: ScipyIterate) -> bool:
     from scipy.optimize import OptimizeResult
 
     if callback is None:

@@ -26,7 +26,7 @@ _BY_CALLBACK = _STOPPED, "`callback` raised `StopIteration`."
 _BY_MAXFUN = _LIMIT, "The run used all its evaluations; raise maxfun."
 
 
-class Iterate(NamedTuple):
+class ScipyIterate(NamedTuple):
     fun: float
     x: np.ndarray
     jac: np.ndarray
@@ -36,7 +36,7 @@ class _Ended(Exception):
     """Ends a run from within. It holds a status and a message."""
 
 
-class Run:
+class ScipyRun:
     def __init__(self, function: Any, keywords: dict, is_stopped_at: Callable, maxfun: float):
         """`keywords` are those of `minimize`, and `is_stopped_at` tells the callback of a step."""
         self._function, self._keywords, self._maxfun = function, keywords, maxfun
@@ -58,20 +58,20 @@ class Run:
             value, grad = self._function(np.asarray(x))
         return np.float64(value), grad
 
-    def _count_step(self, at: Iterate) -> None:
+    def _count_step(self, at: ScipyIterate) -> None:
         self._nit += 1
         with _x64(self._users_x64):
             if self._is_stopped_at(at):
                 raise _Ended(*_BY_CALLBACK)
 
     def within_bounds(self, x0: np.ndarray, tolerances: tuple | None) -> dict[str, Any]:
-        iterates: list[Iterate] = []  # The best and the last.
+        iterates: list[ScipyIterate] = []  # The best and the last.
 
         def observe(state: DescentState) -> None:
             if (before := iterates[-1:]) and state.num_steps == self._nit:
                 return
             x, grad = (np.asarray(vector).copy() for vector in state.point[:2])
-            at = Iterate(np.asarray(state.recent_values)[-1].item(), x, grad)
+            at = ScipyIterate(np.asarray(state.recent_values)[-1].item(), x, grad)
             iterates[:] = min([*iterates[:1], at], key=lambda iterate: iterate.fun), at
             if before:
                 self._count_step(at)
@@ -107,7 +107,7 @@ class Run:
             nonlocal at
             if run.num_steps > self._nit:
                 at = evaluate(run.point.x)
-                self._count_step(Iterate(at.value, at.x, at.grad))
+                self._count_step(ScipyIterate(at.value, at.x, at.grad))
 
         with self._method(x0) as method:
             at, given = evaluate(method(first_point, x0)), self._keywords["multipliers"]
@@ -120,16 +120,14 @@ class Run:
             runner = Hosted(method, lambda f, x, *a: _linearised(f, evaluate(x), *a), observe)
             try:
                 states.append(loop.solve(runner, limits, at.x, guess, least_size, states.append)[0])
-                last, ending = (
-                    states[-1].at,
-                    _ending(states[-1].status, ConstrainedResult._messages),
-                )
+                last, status = states[-1].at, states[-1].status
+                ending = _ending(status, ConstrainedResult._messages)
             except _Ended as ended:
                 last, ending = at, ended.args
             value = float(method(penalised, last.value, last.x))
             more: dict = {"multipliers": np.array(states[-1].multipliers if states else guess)}
             more["maxcv"] = np.float64(limits.violation(last.c))
-        end = Iterate(value, np.array(last.x), np.array(last.grad))
+        end = ScipyIterate(value, np.array(last.x), np.array(last.grad))
         return _fields(end, self._nit, *ending) | more
 
 
@@ -162,7 +160,7 @@ def _largest_slope(method: DescentSettings, state: DescentState) -> jax.Array:
     return abs(grad if prox is None else gradient_mapping(prox, x, grad, jnp.ones(()))).max()
 
 
-def _fields(at: Iterate, nit: int, status: int, message: str) -> dict[str, Any]:
+def _fields(at: ScipyIterate, nit: int, status: int, message: str) -> dict[str, Any]:
     ending = {"nit": nit, "status": status, "success": not status, "message": message}
     return at._asdict() | {"x": at.x.copy()} | ending
 
@@ -173,22 +171,24 @@ def _ending(number: Any, messages: dict[Status, str]) -> tuple[int, str]:
     return code, messages[status].replace("max_steps", "maxiter")
 
 
-def _is_enough(slope: float, at: Iterate, before: list[Iterate], gtol: float, ftol: float) -> str:
+def _is_enough(
+    slope: float, at: ScipyIterate, before: list[ScipyIterate], gtol: float, ftol: float
+) -> str:
     if slope <= gtol:
         return "The projected gradient is within gtol."
     for last in before:
-        if _fall_along(last, at) <= ftol * max(abs(last.fun), abs(at.fun), 1):
+        if _decrease_along(last, at) <= ftol * max(abs(last.fun), abs(at.fun), 1):
             return "The last step changed f by no more than ftol, nor would a better one."
     return ""
 
 
-def _fall_along(last: Iterate, at: Iterate) -> float:
-    """The change of f, or if greater the fall to the least of the parabola along the step.
+def _decrease_along(last: ScipyIterate, at: ScipyIterate) -> float:
+    """The change of f, or if greater the decrease to the minimum of the parabola along the step.
 
     L-BFGS-B's search lengthens a short step before it applies `ftol`. Ours does not.
     """
-    fall, moved = last.fun - at.fun, at.x != last.x
+    decrease, moved = last.fun - at.fun, at.x != last.x
     curvature = (at.x - last.x)[moved] @ (at.jac[moved] - last.jac[moved])
     if curvature <= 0:
-        return np.inf if fall > 0 else -fall
-    return max(abs(fall), (fall + curvature / 2) ** 2 / (2 * curvature))
+        return np.inf if decrease > 0 else -decrease
+    return max(abs(decrease), (decrease + curvature / 2) ** 2 / (2 * curvature))

@@ -49,15 +49,14 @@ def balance_terms(memory: Memory, slopes: Slopes) -> list[tuple[Tree, None]]:
 def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) -> Memory:
     """Raise D for the variables in small units, while the units are unbalanced.
 
-    `update` raises D only where the steps go, and those barely move. With u = D·Σ y²/(s·y) over
+    `update` raises D only for variables that move, and these barely do. With u = D·Σ y²/(s·y) over
     the pairs, each free entry of D is multiplied by max u/(100·u), kept within [1, 4].
     """
     (strict, loose, free, total, inverse_total), d = sums, memory.diagonal
     size = jnp.asarray(tree.size(d) * 1.0, total.dtype)
     uneven = total / size * inverse_total > _UNEVEN * size
-    unbalanced = learn & (
-        (strict > _STRICT_FRACTION * free) | uneven & (loose > _LOOSE_FRACTION * free)
-    )
+    many_lag = (strict > _STRICT_FRACTION * free) | uneven & (loose > _LOOSE_FRACTION * free)
+    unbalanced = learn & many_lag
 
     def boosted() -> Tree:
         u = tree.multiply(d, memory.change_squares())
@@ -87,7 +86,7 @@ def raise_stepsizes(memory: Memory, least: Tree) -> tuple[Memory, jax.Array]:
 
 
 def update(
-    memory: Memory, new_pair: ScaledPair, slopes: Slopes, unit: jax.Array, learn: jax.Array
+    memory: Memory, scaled: ScaledPair, slopes: Slopes, unit: jax.Array, learn: jax.Array
 ) -> tuple[Memory, Pair, jax.Array]:
     """Learn from a pair. Also returns it in the new metric, and ‖D·g‖ for a ‖g‖ near `unit`.
 
@@ -97,10 +96,8 @@ def update(
 
     An entry that lags at `_SINGLE_R` grows fourfold besides.
     """
-    learn &= new_pair.is_convex
-    ss, sy, yy, ratio = tree.where(
-        learn, (new_pair.ss, new_pair.sy, new_pair.yy, new_pair.ratio), (1,) * 4
-    )
+    learn &= scaled.is_convex
+    ss, sy, yy, ratio = tree.where(learn, (scaled.ss, scaled.sy, scaled.yy, scaled.ratio), (1,) * 4)
 
     def leaf(d: jax.Array, s: jax.Array, y: jax.Array, lags: jax.Array) -> jax.Array:
         by_y, by_s, by_c = (v.astype(d.dtype) for v in (1 / yy, 1 / ss, ratio * (sy / yy)))
@@ -108,10 +105,8 @@ def update(
         new, tiny = by_c * d / denominator * (1 + (_MOST_BOOST - 1) * lags), jnp.finfo(d.dtype).tiny
         return jnp.where(learn, jnp.clip(new, tiny, 1 / tiny), d)
 
-    diagonal = jax.tree.map(
-        leaf, memory.diagonal, new_pair.s, new_pair.y, slopes.lagging(_SINGLE_R)
-    )
-    step_unit = new_pair.ratio * unit  # D·g is about as long as a step.
+    diagonal = jax.tree.map(leaf, memory.diagonal, scaled.s, scaled.y, slopes.lagging(_SINGLE_R))
+    step_unit = scaled.ratio * unit  # D·g is about as long as a step.
     d = tree.scale(1 / step_unit, tree.multiply(diagonal, tree.as_real(tree.widen(slopes.grad))))
-    ss, yy, dd = tree.dots(*ring.squares(diagonal, new_pair.s, new_pair.y), (d, d))
-    return memory._replace(diagonal=diagonal), new_pair.pair(ss, yy), step_unit * jnp.sqrt(dd)
+    ss, yy, dd = tree.dots(*ring.squares(diagonal, scaled.s, scaled.y), (d, d))
+    return memory._replace(diagonal=diagonal), scaled.pair(ss, yy), step_unit * jnp.sqrt(dd)

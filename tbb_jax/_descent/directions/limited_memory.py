@@ -65,16 +65,14 @@ class LimitedMemory(QuasiNewton):
         balance = diagonal.balance_terms(memory, slopes) if self.apply is None else []
         terms = self.terms(old, s, s_unit, x, grad)
         y = self.face.where_moved(s, y)
-        new_pair, sums = ring.examine(memory, s, y, (s_unit, unit), *terms, *balance)
-        sums, extras = sums[: len(terms)], (new_pair, slopes, sums[len(terms) :])
-        move = self.measured(
-            old, s_unit, x, grad, sums, new_pair.pair(new_pair.ss, new_pair.yy), extras
-        )
+        scaled, sums = ring.examine(memory, s, y, (s_unit, unit), *terms, *balance)
+        sums, extras = sums[: len(terms)], (scaled, slopes, sums[len(terms) :])
+        move = self.measured(old, s_unit, x, grad, sums, scaled.pair(scaled.ss, scaled.yy), extras)
         return move if self.apply is None else self._preconditioned(old, move, gs=sums[0])
 
     def _preconditioned(self, old: Point, move: Move, gs: jax.Array) -> Move:
         assert self.apply is not None
-        new, new_pair, (_, free_norm, length, old_vector) = move.point, move.extras[0], old.cache
+        new, scaled, (_, free_norm, length, old_vector) = move.point, move.extras[0], old.cache
         vector = self.apply(new.grad)
         g, y, new_g = tree.scale(1 / free_norm, (old.grad, tree.sub(new.grad, old.grad), new.grad))
         d, new_d = tree.scale(1 / length, (old_vector, vector))
@@ -82,25 +80,25 @@ class LimitedMemory(QuasiNewton):
             (g, d), (y, tree.sub(new_d, d)), (new_d,) * 2, (new_g, new_d)
         )
         # M itself is unknown. The Cauchy–Schwarz inequality bounds s·Ms, exactly if s ∥ M⁻¹g.
-        ss = jnp.maximum(tree.divide(gs**2, gd), tree.divide(new_pair.sy**2, yz))
+        ss = jnp.maximum(tree.divide(gs**2, gd), tree.divide(scaled.sy**2, yz))
         unit = length / free_norm
         cache = new.cache._replace(
             length=length * jnp.sqrt(dd) * jnp.sign(new_gd), preconditioned=vector
         )
-        pair = new_pair.pair(ss / unit, jnp.maximum(yz, 0) * unit)
+        pair = scaled.pair(ss / unit, jnp.maximum(yz, 0) * unit)
         return move._replace(point=new._replace(cache=cache), pair=pair)
 
     def advance(
         self, old: Point, move: Move, outcome: StepOutcome
     ) -> tuple[Point, Pair, jax.Array]:
         accepted, new, pair = outcome.accepted, move.point, move.pair
-        new_pair, slopes, balance = move.extras
-        forget = accepted & ~new_pair.is_convex | has_failed(move, outcome)
-        memory = ring.store(old.cache.memory, new_pair, accepted, forget)
+        scaled, slopes, balance = move.extras
+        forget = accepted & ~scaled.is_convex | has_failed(move, outcome)
+        memory = ring.store(old.cache.memory, scaled, accepted, forget)
         if self.apply is None:
             memory = diagonal.learn_units(memory, slopes, balance, accepted)
             unit = tree.unit_of(new.cache.free_norm)
-            memory, pair, length = diagonal.update(memory, new_pair, slopes, unit, accepted)
+            memory, pair, length = diagonal.update(memory, scaled, slopes, unit, accepted)
             new = new._replace(cache=new.cache._replace(length=length))
         point = tree.where(accepted, new, old)
         uphill = bfgs.UPHILL_GROWTH * move.step_norm / tree.unit_of(new.cache.length)
@@ -114,12 +112,10 @@ class LimitedMemory(QuasiNewton):
         own = jax.tree.map(
             lambda v, x: jnp.stack([v, v]) if jnp.iscomplexobj(x) else v, own, point.x
         )
-        memory, has_risen = diagonal.raise_stepsizes(
-            point.cache.memory, tree.scale(1 / stepsize, own)
-        )
+        memory, rose = diagonal.raise_stepsizes(point.cache.memory, tree.scale(1 / stepsize, own))
         point = point._replace(cache=point.cache._replace(memory=memory))
-        length = jnp.where(has_risen, length_of(self.direction(point)[0]), point.cache.length)
-        return point._replace(cache=point.cache._replace(length=length)), has_risen
+        length = jnp.where(rose, length_of(self.direction(point)[0]), point.cache.length)
+        return point._replace(cache=point.cache._replace(length=length)), rose
 
     def ascends(self, point: Point) -> jax.Array | bool:
         return self.apply is not None and ~(point.cache.length > 0)

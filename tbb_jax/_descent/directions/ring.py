@@ -135,28 +135,28 @@ def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
     return [(s, jax.tree.map(jnp.divide, s, diagonal)), (y, tree.multiply(diagonal, y))]
 
 
-def store(memory: Any, new_pair: ScaledPair, learn: jax.Array, forget: jax.Array) -> Any:
+def store(memory: Any, scaled: ScaledPair, learn: jax.Array, forget: jax.Array) -> Any:
     """Add a convex pair, if `learn`. Drop all pairs, if `forget`."""
-    new = _conjugated(new_pair, *memory.newest_pair())
-    return memory.with_pair(new, learn & new_pair.is_convex, forget)
+    new = _conjugated(scaled, *memory.newest_pair())
+    return memory.with_pair(new, learn & scaled.is_convex, forget)
 
 
 def _conjugated(
-    new_pair: ScaledPair, p: Tree, q: Tree, pq: jax.Array, last_ratio: jax.Array
+    scaled: ScaledPair, p: Tree, q: Tree, pq: jax.Array, last_ratio: jax.Array
 ) -> tuple:
     """(s − a·p, y − b·q), its s·y and its ratio, with a = s·q/p·q and b = p·y/p·q.
 
     On a quadratic with D fixed, such pairs give the directions of conjugate gradients with no
     exact search.
     """
-    a, b = tree.divide(new_pair.sq, pq), tree.divide(new_pair.py, pq)
-    sy, ratio = new_pair.sy - a * b * pq, new_pair.ratio / last_ratio
+    a, b = tree.divide(scaled.sq, pq), tree.divide(scaled.py, pq)
+    sy, ratio = scaled.sy - a * b * pq, scaled.ratio / last_ratio
     asymmetry = (a * ratio - b) ** 2 / ratio * pq
-    conjugate = (sy > _LEAST_CURVATURE * new_pair.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
-    a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, new_pair.sy))
+    conjugate = (sy > _LEAST_CURVATURE * scaled.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
+    a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, scaled.sy))
     return (
-        tree.add_scaled(new_pair.s, -a, p),
-        tree.add_scaled(new_pair.y, -b, q),
+        tree.add_scaled(scaled.s, -a, p),
+        tree.add_scaled(scaled.y, -b, q),
         sy,
-        new_pair.ratio,
+        scaled.ratio,
     )

@@ -105,10 +105,9 @@ class Perturbations(NamedTuple):
 
     def update(self, pair: ProbePair, is_long: jax.Array) -> "Perturbations":
         least, yy = tree.eps(pair.x) ** 0.5 / _ROUNDING, pair.yy
-        is_rounding = ((self.yy >= least**2) & (yy >= 4 * self.yy) & (yy < jnp.inf)).astype(
-            yy.dtype
-        )
-        long = Perturbations(yy, pair.abs_sy, tree.divide(yy, pair.abs_sy), is_rounding)
+        is_rounding = (self.yy >= least**2) & (yy >= 4 * self.yy) & (yy < jnp.inf)
+        curvature = tree.divide(yy, pair.abs_sy)
+        long = Perturbations(yy, pair.abs_sy, curvature, is_rounding.astype(yy.dtype))
         return tree.where(is_long, long, self._replace(yy=yy))
 
 

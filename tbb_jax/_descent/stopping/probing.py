@@ -132,9 +132,8 @@ class Probing(NamedTuple):
             in_valley = old.is_at(Stage.VALLEY)
             least = self.at.tolerated_along_valley(self.origin) / old.unit
             least, along = jnp.maximum(least, pair.tolerance), jnp.where(in_valley, abs(pair.sy), 0)
-            valley, goes_on = old.valley.update(
-                pair, along, bounds.each, perturbations.abs_sy, least
-            )
+            energy = perturbations.abs_sy
+            valley, goes_on = old.valley.update(pair, along, bounds.each, energy, least)
             goes_on &= ~old.is_last_of(Stage.VALLEY, tree.size(end) + probes.SPARE_VALLEY_PROBES)
             # An exact step along s would decrease f by (gᵀs)²/(2·sᵀy).
             can_decrease |= (pair.gs < 0) & (tree.divide(pair.gs, along) * pair.gs / 2 > least)

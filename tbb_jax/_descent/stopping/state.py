@@ -121,10 +121,7 @@ class Position(NamedTuple):
         """Δ, given Σ|gᵢ| and Σ|gᵢ·xᵢ|: the greater of a small relative change of f, and the effect
         of a small relative change of each variable."""
         xtol, eps = jnp.asarray(self.policy.xtol, gx.dtype), tree.eps(self.point.x)
-        size, so_far = (
-            jnp.abs(self.value).astype(gx.dtype),
-            (start.value - self.value).astype(gx.dtype),
-        )
+        size, so_far = (v.astype(gx.dtype) for v in (abs(self.value), start.value - self.value))
         # A decrease is in proportion to ‖g‖², so this is the gradient test at xtol^⅔.
         of_f = jnp.minimum(xtol * size, jnp.maximum(xtol ** (4 / 3) * so_far, LEAST_RTOL * size))
         rtol = jnp.maximum(10 * xtol, eps ** (2 / 3))
