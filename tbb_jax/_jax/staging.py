@@ -18,7 +18,6 @@ import numpy as np
 
 from tbb_jax._jax import graphs, tracing
 from tbb_jax._jax.fingerprints import Same, fingerprint, identity
-from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.roles import roles
 
 T = TypeVar("T")
@@ -33,6 +32,7 @@ class _Cache:
     call: Callable[..., Any]
     build: Callable[..., Any]
     contents: Hashable  # The fingerprint of the objects when they were traced.
+    restorers: dict[int, Callable]  # See `_build`.
 
 
 class _Signature(NamedTuple):
@@ -140,7 +140,7 @@ def _cache_for(objects: list) -> _Cache:
     if cache is None or cache.contents != contents:
         call = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
         build = jax.jit(functools.partial(_build), static_argnums=0, inline=True)
-        cache = _caches[key] = _Cache(call, build, contents)
+        cache = _caches[key] = _Cache(call, build, contents, {})
     return cache
 
 
@@ -150,8 +150,8 @@ def _call(signature: _Signature, then: Callable | None, numbers: list, *args: An
     if then is None:
         output = _apply(signature, numbers)
     else:
-        built = cache.build(signature, numbers)
-        output = then(built.restore(built.tracers, objects), *args)
+        ((key, tracers),) = cache.build(signature, numbers).items()
+        output = then(cache.restorers[key](tracers, objects), *args)
     # Tracing may change an object, as by filling a cache. Any other change makes this code stale.
     cache.contents = fingerprint(objects) if was_current else object()
     return output
@@ -165,18 +165,15 @@ def _apply(signature: _Signature, numbers: list) -> Any:
     return signature.function(user, *signature.options.unflatten(leaves[count:]))
 
 
-@pytree
-class _Built:
-    """Any pytree, in a form that `jit` can return and that keeps no static object alive."""
+def _build(signature: _Signature, numbers: list) -> dict[int, dict]:
+    """The tracers in the output, under the key of the function that restores the rest.
 
-    tracers: dict[int, Any]
-    restore: Callable[[dict, list], Any] = static()  # Takes the tracers and the objects.
-
-
-def _build(signature: _Signature, numbers: list) -> _Built:
+    That function is in the `_Cache`, since JAX's own caches would keep it and its data alive.
+    """
     structure: Any
     leaves, structure = jax.tree.flatten(_apply(signature, numbers))
-    index = {id(target): k for k, target in enumerate(_current.get()[1])}
+    cache, objects = _current.get()
+    index = {id(target): k for k, target in enumerate(objects)}  # It must not hold these.
     tracers = {k: leaf for k, leaf in enumerate(leaves) if tracing.is_traced(leaf)}
     places = {k: index[id(leaf)] for k, leaf in enumerate(leaves) if id(leaf) in index}
     constants = {k: leaf for k, leaf in enumerate(leaves) if k not in tracers and k not in places}
@@ -185,7 +182,8 @@ def _build(signature: _Signature, numbers: list) -> _Built:
         found = constants | tracers | {k: objects[place] for k, place in places.items()}
         return structure.unflatten([found[k] for k in range(len(found))])
 
-    return _Built(tracers, restore)
+    cache.restorers[key := id(restore)] = restore
+    return {key: tracers}
 
 
 class _Bound(NamedTuple):

@@ -83,7 +83,8 @@ class Minimizer:
     and a search judges new values against them. For a new objective, call `init(state.x, args)`.
     Differentiate `result`. The derivative of a state is NaN.
 
-    >>>     >>> solver = Minimizer(lambda x, centre: jnp.cosh(x - centre), pairs=1)
+    >>> import jax.numpy as jnp
+    >>> solver = Minimizer(lambda x, centre: jnp.cosh(x - centre), pairs=1)
     >>> state = solver.init(0.0, args=(3.0,))
     >>> while not state.done:
     ...     state = solver.step(state, args=(3.0,))
