@@ -52,7 +52,7 @@ def test_a_published_problem_in_any_units(dtype):
 
 
 @SLOW
-def test_a_warm_start_is_cheaper(dtype):
+def test_a_warm_start_is_cheaper():
     units = np.ones(4), 1.0, np.ones(2)
     cold = hs71(*units)
     warm = hs71(*units, tuple(cold.x.tolist()), tuple(cold.multipliers.tolist()))

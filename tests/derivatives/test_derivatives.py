@@ -135,7 +135,7 @@ def test_active_constraints_match_finite_differences(float64, constraint):
     assert_allclose(jax.jacfwd(slope)(1.0), difference(slope, 1.0), atol=1e-6)
 
 
-def test_closed_over_parameter(dtype, strict):
+def test_closed_over_parameter(strict):
     assert_allclose(jax.grad(lambda a: minimize(lambda x: (x - a) ** 2, 0.0).x)(3.0), 1, rtol=1e-6)
 
 
@@ -147,7 +147,7 @@ def test_extreme_cotangents(dtype, size):
 
 
 @pytest.mark.slow
-def test_the_derivative_by_the_start_is_zero(dtype):
+def test_the_derivative_by_the_start_is_zero():
     assert not jax.jacrev(lambda x0: both(minimize(ridge, x0, (1.0,))))(jnp.ones(4)).any()
 
 

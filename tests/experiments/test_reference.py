@@ -93,6 +93,7 @@ def test_the_authors_1014_nonlinear_runs(float64):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_authors_quadratic_runs(float64, matrices):
     ratios = collections.defaultdict(list)
     theirs = {(r["matrix"], r["rule"]): int(r["steps"]) for r in reference("quadratic_runs")}
@@ -106,6 +107,7 @@ def test_the_authors_quadratic_runs(float64, matrices):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_jacobi_needs_far_fewer_products_than_plain_cg(float64, matrices):
     ratios = []
     for name in problems.SUITESPARSE:
@@ -117,6 +119,7 @@ def test_jacobi_needs_far_fewer_products_than_plain_cg(float64, matrices):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_defaults_need_few_more_evaluations_than_lbfgs(float64):
     ratios = []
     for problem in map(problems.get, problems.NONLINEAR):
@@ -131,6 +134,7 @@ def test_the_defaults_need_few_more_evaluations_than_lbfgs(float64):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_gallery_ends_quickly_in_float32():
     ratios = []
     for name in problems.NONLINEAR:
@@ -146,6 +150,7 @@ def test_the_gallery_ends_quickly_in_float32():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["extended_rosenbrock", "generalized_rosenbrock"])
+@pytest.mark.release
 def test_abb_bon_keeps_its_pace_in_a_float32_valley(name):
     starts = np.random.default_rng(0).normal(size=(64, 10))
 
@@ -162,6 +167,7 @@ def test_abb_bon_keeps_its_pace_in_a_float32_valley(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", problems.NONLINEAR)
+@pytest.mark.release
 def test_tbb_reaches_the_minimum_and_stays_there(dtype, name):
     problem, allowed = problems.get(name), 4000 if dtype == np.float32 else 20_000
     # The last 1000 steps must come after the arrival, and this valley takes about 3700 to cross.

@@ -53,7 +53,8 @@ def test_a_minimum_on_a_bound_with_no_slope_or_an_infinite_one(dtype):
 @pytest.mark.parametrize("name", ["rise", "dose response", "quadrature", "logarithm", "lifetime"])
 def test_rough_starts_are_right_or_fail(dtype, name, bounds):
     residuals, starts, seen, truth = everyday.runs(name, 200)
-    fit, best = (batch(residuals, x0, seen, bounds=bounds) for x0 in (starts, truth))
+    solve = jax.jit(jax.vmap(lambda x0, y: least_squares(residuals, x0, (y,), bounds=bounds)))
+    fit, best = (solve(np.broadcast_to(x0, np.shape(starts)) * 1.0, seen) for x0 in (starts, truth))
     right = np.asarray(fit.success & (fit.value <= 1.01 * best.value))
     assert right[:25].all()  # From ones.
     assert right.mean() > 0.9
@@ -123,7 +124,7 @@ def test_one_great_weight():
 
 @SLOW
 @pytest.mark.parametrize("jit", [lambda f: f, jax.jit], ids=["host", "fused"])
-def test_empty_bins_are_observations_and_masked_ones_are_not(dtype, jit):
+def test_empty_bins_are_observations_and_masked_ones_are_not(jit):
     counts, edges = np.histogram(50 + noise(1, 2000), 200, (0, 100))
     centres, mask = (edges[1:] + edges[:-1]) / 2, np.arange(200) % 3 > 0
 

@@ -52,7 +52,7 @@ def test_two_pairs_for_two_variables_warn_of_both_readings():
 
 
 @SLOW
-def test_linear_operators(dtype):
+def test_linear_operators():
     A, b = random_spd(np.random.default_rng(0), 6, 10), np.arange(6.0)
     operator = scipy.sparse.linalg.aslinearoperator(A)
     jacobi = scipy.sparse.linalg.LinearOperator((6, 6), lambda g: g / np.diag(A))

@@ -26,7 +26,14 @@ def run_together(*argument_lists):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
-@pytest.mark.parametrize("jobs", ["minimize", REST, BEYOND], ids=["minimize", "rest", "beyond"])
+@pytest.mark.parametrize(
+    "jobs",
+    [
+        "minimize",
+        pytest.param(REST, id="rest", marks=pytest.mark.release),
+        pytest.param(BEYOND, id="beyond", marks=pytest.mark.release),
+    ],
+)
 def test_four_devices_exchange_only_scalars(mesh, jobs):
     run_together([mesh, jobs])
 
@@ -49,6 +56,7 @@ def test_sharded_batches_of_fits_and_of_constrained_solves(mesh):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
+@pytest.mark.release
 def test_two_processes_on_loopback(mesh):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -55,7 +55,7 @@ def test_against_statsmodels(dtype, name, sandwich):
 
 @SLOW
 @pytest.mark.parametrize("name", MODELS)
-def test_against_iminuit(dtype, name):
+def test_against_iminuit(name):
     iminuit = pytest.importorskip("iminuit", reason="needs the dev extra")
     estimate = estimated(model := MODELS[name])
     with jax.enable_x64(True):
@@ -70,7 +70,7 @@ def test_against_iminuit(dtype, name):
 
 
 @SLOW
-def test_intervals_cover_and_the_sandwich_holds_for_a_wrong_model(dtype):
+def test_intervals_cover_and_the_sandwich_holds_for_a_wrong_model():
     def solve(sandwich, counts):
         return maximum_likelihood(lambda m: counts * m - jnp.exp(m), 0.0, sandwich=sandwich)
 

@@ -1,5 +1,7 @@
 """Inputs on which solvers tend to hang, lie or lose their answer. Each runs in both precisions."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,7 +136,7 @@ def test_a_start_or_data_that_is_not_finite():
 @pytest.mark.parametrize("fun", [lambda x: -x.sum(), lambda x: -x @ x], ids=["line", "cap"])
 @pytest.mark.slow
 def test_no_minimum(fun, uphill):
-    result = minimize(fun, np.ones(2), uphill=uphill)
+    result = jax.jit(lambda: minimize(fun, np.ones(2), uphill=uphill))()  # It takes many steps.
     assert not result.success
     assert np.isfinite(result.x).all()
     assert result.value < -1e4
@@ -264,7 +266,10 @@ def _random_loss(x, A, centre, bumps, offset, scale):
 
 
 @pytest.mark.slow
-def test_random_problems_never_succeed_falsely(dtype):
+@pytest.mark.parametrize("runner", ["fused", pytest.param("hosted", marks=pytest.mark.release)])
+def test_random_problems_never_succeed_falsely(dtype, runner):
+    solve = functools.partial(minimize, _random_loss, max_steps=3000)
+    solve = jax.jit(solve) if runner == "fused" else solve
     rng, eps, statuses = np.random.default_rng(0), np.finfo(dtype).eps, []
     for _ in range(400):
         A = random_spd(rng, 6, 10 ** rng.uniform(0, 7)) - rng.choice([0, 0, 0, 1.5]) * np.eye(6)
@@ -272,12 +277,13 @@ def test_random_problems_never_succeed_falsely(dtype):
         A, x0, centre = (array.astype(dtype) for array in (A, x0, centre))
         bumps, offset = rng.choice([0.0, 3.0]), rng.choice([0.0, 1e6])
         scale, tol = 10 ** rng.uniform(-30, 25), 10 ** rng.uniform(-14, -2)
-        settings = {"rule": AnyRule(rng.integers(len(EVERY_RULE))), "tol": tol, "max_steps": 3000}
+        settings = {"rule": AnyRule(rng.integers(len(EVERY_RULE))), "tol": tol}
         args = (A, centre, dtype(bumps), dtype(offset), dtype(scale))
         b = (A @ centre).astype(dtype)
+        system = dtype(scale) * A, dtype(scale) * b
         for result, rhs, wiggle in (
-            (minimize(_random_loss, x0, args, **settings), A.astype(float) @ centre, bumps),
-            (solve_quadratic(dtype(scale) * A, dtype(scale) * b, x0, **settings), b, 0),
+            (solve(x0, args, **settings), A.astype(float) @ centre, bumps),
+            (solve_quadratic(*system, x0, **settings, max_steps=3000), b, 0),
         ):
             x, start = np.asarray(result.x, float), x0.astype(float)
             statuses.append(int(result.status))

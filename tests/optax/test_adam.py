@@ -77,6 +77,7 @@ def test_rare_embeddings_are_learnt_and_unused_ones_stay():
 
 
 @SLOW
+@pytest.mark.release
 def test_it_rivals_tuned_adam_on_small_models():
     ratios = over_tuned_adam(adam_tbb(), "HELD_OUT")
     assert geometric_mean(ratios) <= 1.05

@@ -246,6 +246,7 @@ def test_noisy_projections_from_starts_outside_the_set(project):
         ("fine-tuning", 1.05),
     ],
 )
+@pytest.mark.release
 def test_disturbed_training_against_tuned_adam(name, most):
     assert disturbed.ratios([auto_adam()], *disturbed.cases(3)[name])[0] < most
 
@@ -269,6 +270,7 @@ def test_a_batch_of_runs_takes_the_steps_of_each(float64):
 
 
 @SLOW
+@pytest.mark.release
 def test_it_rivals_tuned_adam_on_small_models():
     ratios = over_tuned_adam(auto_adam(), "DEVELOPMENT")
     assert geometric_mean(ratios) <= 1.02

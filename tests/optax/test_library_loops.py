@@ -106,6 +106,7 @@ def test_numpyro_svi_finds_a_posterior_that_is_known():
     assert_allclose(params["mean_auto_scale"], width, rtol=0.25)
 
 
+@pytest.mark.release
 def test_gpjax_fit_with_minibatches(float64):
     gpjax = pytest.importorskip("gpjax")
     rng = np.random.default_rng(0)

@@ -69,7 +69,7 @@ def test_steps_grow_no_faster_than_max_growth():
     ids=["lbfgs", "sgd"],
 )
 @pytest.mark.slow
-def test_the_search_serves_other_directions(dtype, make):
+def test_the_search_serves_other_directions(make):
     path, _ = train(make(scale_by_nonmonotone_linesearch(memory=3)), bowl, jnp.ones(4), 300)
     assert bowl(path[-1]) < 1e-8
 
@@ -96,7 +96,7 @@ def test_running_on_after_convergence(dtype, optimizer, start):
         assert np.isfinite(optax.tree.get(state, "stepsize"))
 
 
-def test_clipping_hides_the_curvature(dtype):
+def test_clipping_hides_the_curvature():
     optimizer = optax.chain(optax.clip_by_global_norm(1e-2), tbb())
     path, _ = train(optimizer, lambda x: x @ x, jnp.array([30.0, -7.0, 11.0]), 200)
     assert np.isfinite(path).all()

@@ -55,7 +55,7 @@ def test_scaling_the_loss_changes_nothing(dtype):
     assert_allclose(scaled, plain, rtol=1e-5)
 
 
-def test_a_nan_batch_is_not_remembered(dtype):
+def test_a_nan_batch_is_not_remembered():
     scales = np.where(np.isin(np.arange(2000), [0, 500]), np.nan, 1)
     assert excess(fit(AnyRule.named("bb2"), scales)[0]) < 0.1
 
@@ -88,6 +88,7 @@ def test_derivative_through_the_steps_matches_differences(float64):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_it_rivals_tuned_sgd_and_adam():
     pytest.importorskip("sklearn")
     from benchmarks.problems import training_tasks

@@ -78,6 +78,7 @@ def test_frozen_weights_train_as_if_they_were_no_parameters(float64, make, how):
         (stochastic_tbb, "a layer frozen after", 1.1),
     ],
 )
+@pytest.mark.release
 def test_frozen_weights_against_tuned_adam(make, name, most):
     assert disturbed.ratios([make()], *disturbed.cases(3)[name])[0] < most
 

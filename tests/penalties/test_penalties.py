@@ -114,7 +114,7 @@ def test_a_lasso_meets_its_conditions_and_new_weights_compile_nothing(dtype, str
 
 
 @SLOW
-def test_vmap_sweeps_a_path_and_fails_only_a_negative_weight(dtype):
+def test_vmap_sweeps_a_path_and_fails_only_a_negative_weight():
     point, weights = np.array([3.0, -1.0, 0.2]), jnp.array([0.0, 0.5, 2.0, -1.0])
     batch = jax.vmap(lambda w: minimize(distance, np.zeros(3), (point,), penalty=l1(w)))(weights)
     assert batch.status.tolist() == [0, 0, 0, Status.NON_FINITE]
@@ -184,7 +184,7 @@ def own_l1(weight):
 
 
 @SLOW
-def test_own_penalties(dtype):
+def test_own_penalties():
     args = regression(2)
     ours, own = (minimize(squares, np.ones(12), args, penalty=p(0.1)) for p in (l1, own_l1))
     assert own.success
@@ -257,7 +257,7 @@ def test_the_error_names_the_cause(message):
 
 @SLOW
 @pytest.mark.parametrize("pairs", [0, "auto"])
-def test_an_infinite_weight_holds_its_entry_at_zero(dtype, pairs):
+def test_an_infinite_weight_holds_its_entry_at_zero(pairs):
     def solve(point):
         penalty = l1(np.array([1.0, np.inf, 0.0]))
         result = minimize(distance, np.ones(3), (point,), penalty=penalty, pairs=pairs)

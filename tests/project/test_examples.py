@@ -6,6 +6,7 @@ import pytest
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default")  # NeMoS and its solvers have warnings of their own.
+@pytest.mark.release
 def test_nemos_reaches_the_loss_of_its_default_solver(float64):
     nemos = pytest.importorskip("nemos", reason="needs the dev extra")
     import examples.nemos_adapter  # noqa: F401

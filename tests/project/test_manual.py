@@ -47,6 +47,7 @@ def test_links_lead_somewhere():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+@pytest.mark.release
 def test_notebooks_run_and_are_stored_with_their_figures(path):
     nbclient = pytest.importorskip("nbclient", reason="needs the dev extra")
     import nbformat

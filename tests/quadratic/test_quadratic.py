@@ -83,7 +83,7 @@ def test_first_step_is_the_exact_minimiser_and_history_follows(float64):
 
 
 @pytest.mark.slow
-def test_pytrees_and_batches(dtype):
+def test_pytrees_and_batches():
     def solve(scale, b):
         return solve_quadratic(lambda x: {"u": scale * x["u"], "v": 3 * x["v"]}, b)
 

@@ -152,6 +152,7 @@ def test_lmsd_ends_in_a_few_sweeps_on_four_eigenvalues(float64):
 
 
 @SLOW
+@pytest.mark.release
 def test_lmsd_needs_about_the_evaluations_of_the_authors_code(float64):
     ratios = []
     for row in reference("lmsd_runs"):

@@ -52,7 +52,7 @@ def call(name, shift=2.0, **more):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_both_ways_of_running_agree(dtype, name):
+def test_both_ways_of_running_agree(name):
     fused = jax.jit(lambda shift: call(name, shift, history=True, max_steps=500))
     for shift, status in ((2.0, Status.CONVERGED), (np.nan, Status.NON_FINITE)):
         ours, theirs = call(name, shift, history=True, max_steps=500), fused(shift)
@@ -66,6 +66,7 @@ def test_both_ways_of_running_agree(dtype, name):
 
 def assert_same_run(hosted, fused):
     """In float64 the two differ by rounding alone, which is too little to change a decision."""
+    chex.assert_trees_all_equal_shapes_and_dtypes(hosted, fused)
     counts = [(run.status, run.num_steps, run.num_evaluations) for run in (hosted, fused)]
     chex.assert_trees_all_equal(*counts)
     chex.assert_trees_all_equal(hosted.history.num_evaluations, fused.history.num_evaluations)

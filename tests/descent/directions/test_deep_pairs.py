@@ -76,7 +76,7 @@ def test_units_over_six_decades_cost_little(dtype):
 @pytest.mark.parametrize("pairs", [5, "auto", "all"])
 @pytest.mark.parametrize("shape", [(60, 15), (25, 80)], ids=["tall", "wide"])
 @pytest.mark.parametrize(("ratio", "positive"), [(1.0, False), (0.5, True)])
-def test_penalised_regressions_match_scikit_learn(dtype, shape, ratio, positive, pairs):
+def test_penalised_regressions_match_scikit_learn(shape, ratio, positive, pairs):
     models = pytest.importorskip("sklearn.linear_model")
     for seed in range(10):
         X, y = regression(seed, *shape)

@@ -55,14 +55,14 @@ def test_the_geometric_mean_lies_between_the_two_steps():
 
 
 @SLOW
-def test_the_geometric_mean_serves_the_plain_method(dtype):
+def test_the_geometric_mean_serves_the_plain_method():
     result = minimize(rosenbrock, np.zeros(4), rule=rules.geometric_mean())
     assert result.success
     assert_allclose(result.x, 1, atol=5e-3)
 
 
 @SLOW
-def test_every_rule_sets_the_scale(dtype):
+def test_every_rule_sets_the_scale():
     counts = set()
     for name in EVERY_RULE:
         result = minimize(rosenbrock, np.zeros(10), pairs="all", rule=AnyRule.named(name))
@@ -73,7 +73,7 @@ def test_every_rule_sets_the_scale(dtype):
 
 
 @SLOW
-def test_boxes_match_lbfgsb(dtype):
+def test_boxes_match_lbfgsb():
     for seed in range(10):
         rng, args = np.random.default_rng(seed), data(seed)
         box = scipy.optimize.Bounds(-rng.random(8), np.where(rng.random(8) < 0.3, np.inf, 0.4))
@@ -101,7 +101,7 @@ def test_pytrees_and_complex_variables_take_the_steps_of_the_flat_vector(float64
 
 
 @SLOW
-def test_lanes_scales_history_and_derivatives(dtype):
+def test_lanes_scales_history_and_derivatives():
     def solve(scale, shift):
         def loss(x):
             return scale * rosenbrock(x - shift)

@@ -73,7 +73,7 @@ def test_with_a_fixed_metric_the_pairs_are_those_of_conjugate_gradients(float64)
 
 
 @SLOW
-def test_every_rule_sets_the_scale(dtype):
+def test_every_rule_sets_the_scale():
     counts = set()
     for name in EVERY_RULE:
         result = minimize(rosenbrock, np.zeros(10), pairs=5, rule=AnyRule.named(name))

@@ -58,7 +58,7 @@ def test_boxes_match_lbfgsb(float64, seed):
 
 
 @pytest.mark.slow
-def test_the_nearest_point_of_the_simplex(dtype):
+def test_the_nearest_point_of_the_simplex():
     simplex = optax.projections.projection_simplex
     for point in np.random.default_rng(0).normal(size=(10, 7)):
         ordered = np.sort(point)[::-1]
@@ -69,7 +69,7 @@ def test_the_nearest_point_of_the_simplex(dtype):
 
 
 @pytest.mark.slow
-def test_a_ball_around_a_pytree(dtype):
+def test_a_ball_around_a_pytree():
     def loss(p):
         return 3 * p["a"] + jnp.sum(4 * p["b"])
 

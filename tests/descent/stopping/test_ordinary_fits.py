@@ -118,7 +118,7 @@ def test_no_minimum_is_a_failure_that_says_so(dtype, pairs):
         return 5 * (p[1] + (7 - p[0]) ** 2 / jnp.exp(2 * p[1]) / 2)
 
     for fun in (sevens, lambda p: -p[0] + (p[1] - 1) ** 2):
-        result = minimize(fun, jnp.zeros(2), pairs=pairs)
+        result = jax.jit(lambda x0, fun=fun: minimize(fun, x0, pairs=pairs))(jnp.zeros(2))
         assert result.status != Status.CONVERGED
         assert "a minimum" in result.message
 

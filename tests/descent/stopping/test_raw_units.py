@@ -133,10 +133,11 @@ def test_one_variable_in_other_units_among_many_is_noticed(dtype, way):
     A = rng.normal(size=(600, 200)) / 25
     b, units = A @ rng.uniform(1, 2, 200) + 0.01 * rng.normal(size=600), np.r_[1e-8, np.ones(199)]
     least = np.linalg.lstsq(A, b)[1][0]
-    result = minimize(squares, np.zeros(200), (A * units, b), **WAYS[way])
+    solve = jax.jit(lambda A, b: minimize(squares, np.zeros(200), (A, b), **WAYS[way]))
+    result = solve(A * units, b)
     assert not result.success or result.value < 1.001 * least
     assert result.success or way != "pairs"
-    assert minimize(squares, np.zeros(200), (A, b), **WAYS[way]).success
+    assert solve(A, b).success
 
 
 @SLOW
@@ -227,7 +228,7 @@ def test_a_variable_that_plays_no_part_does_not_run_away(dtype, pairs):
         white = jax.scipy.linalg.solve_triangular(root, targets, lower=True)
         return white @ white / 2 + jnp.log(jnp.diag(root)).sum()
 
-    costs, farthest = [], []
+    costs, farthest, both = [], [], jax.jit(jax.value_and_grad(evidence))
     for seed in range(6):
         rng = np.random.default_rng(seed)
         inputs = rng.uniform(-2, 2, (60, 4))
@@ -235,7 +236,6 @@ def test_a_variable_that_plays_no_part_does_not_run_away(dtype, pairs):
         args = (inputs[:, None] - inputs) ** 2, targets
         result = minimize(evidence, np.zeros(6), args, pairs=pairs, history=True, max_steps=999)
         with jax.enable_x64(True):
-            both = jax.jit(jax.value_and_grad(evidence))
             expected = scipy.optimize.minimize(both, np.zeros(6), args, "L-BFGS-B", jac=True)
         assert result.value < expected.fun + 1e-2
         farthest.append(result.x.max())

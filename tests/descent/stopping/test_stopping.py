@@ -181,10 +181,11 @@ def test_kinks_and_slopes_never_pass_for_rounding(dtype, pairs):
     def loss(x, which):
         return jax.lax.switch(which, list(NOT_ROUNDING.values()), x)
 
+    solve = jax.jit(lambda x0, which: minimize(loss, x0, (which,), pairs=pairs, max_steps=3000))
     for which, name in enumerate(NOT_ROUNDING):
         for start in np.random.default_rng(0).normal(size=(10, 2)):
-            first = minimize(loss, start, (which,), pairs=pairs, max_steps=3000)
-            again = minimize(loss, np.asarray(first.x), (which,), pairs=pairs, max_steps=3000)
+            first = solve(start, which)
+            again = solve(np.asarray(first.x), which)
             assert not first.success, name
             assert not again.success or first.value < -1e9, name  # From there, ‖g₀‖ is huge.
 
@@ -215,6 +216,7 @@ def test_the_papers_settings_stop_on_the_gradient_alone(float64):
 
 @SLOW
 @pytest.mark.parametrize("name", ["extended_rosenbrock", "generalized_rosenbrock"])
+@pytest.mark.release
 def test_the_default_rule_keeps_its_pace_in_a_float32_valley(name):
     starts, fun = np.random.default_rng(0).normal(size=(64, 10)), problems.get(name, 10).fun
 
@@ -237,7 +239,7 @@ def test_the_default_rule_keeps_its_pace_in_a_float32_valley(name):
 
 @SLOW
 @pytest.mark.parametrize("pairs", [3, "auto", "all"])
-def test_uphill_has_no_part_with_pairs(dtype, pairs):
+def test_uphill_has_no_part_with_pairs(pairs):
     def solve(x0, **options):
         return minimize(lambda x: jnp.cosh(x).sum(), x0, pairs=pairs, **options)
 
