@@ -32,6 +32,14 @@ def dtype(request):
         yield request.param
 
 
+def pytest_collection_modifyitems(items):
+    # A test that is slow in any precision has its float64 half wait for a release.
+    for item in items:
+        dtype = item.callspec.params.get("dtype") if hasattr(item, "callspec") else None
+        if dtype is np.float64 and len(list(item.iter_markers("slow"))) > 1:
+            item.add_marker("release")
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

@@ -106,3 +106,8 @@ def over_tuned_adam(optimizer, group):
         tuned = training.tuned(training.trainer(task, make, 1000), 0, power)
         ratios.append(training.trainer(task, lambda *_: optimizer, 1000)(0.0, 0)[0] / tuned[0])
     return ratios
+
+
+def for_release(cases, *deferred):
+    """The cases of a test, of which the deferred ones are left to `.ci/release`."""
+    return [pytest.param(c, marks=pytest.mark.release) if c in deferred else c for c in cases]

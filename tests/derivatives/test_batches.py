@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tbb_jax import Constraint, least_squares, minimize, solve_quadratic
+from tests.helpers import for_release
 
 TIMES, SEEN = np.linspace(0, 1, 5), np.array([1.0, 1.4, 2.1, 2.4, 3.2])
 
@@ -30,7 +31,7 @@ SOLVERS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", for_release(SOLVERS, "constraints"))
 def test_seven_lanes_in_every_order(name):
     def slope(k):
         return SOLVERS[name](k).x[1]

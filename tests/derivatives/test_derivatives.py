@@ -117,8 +117,14 @@ def test_logistic_regression_with_integer_args_and_aux(float64):
     "constraint",
     [
         lambda t: {"bounds": (-t / 10, t**2 / 10)},
-        lambda t: {"projection": lambda x: projection_l2_ball(x, t / 10)},
-        lambda t: {"projection": lambda x: projection_simplex(x, t / 10)},
+        pytest.param(
+            lambda t: {"projection": lambda x: projection_l2_ball(x, t / 10)},
+            marks=pytest.mark.release,
+        ),
+        pytest.param(
+            lambda t: {"projection": lambda x: projection_simplex(x, t / 10)},
+            marks=pytest.mark.release,
+        ),
     ],
     ids=["box", "ball", "simplex"],
 )

@@ -39,6 +39,7 @@ def test_four_devices_exchange_only_scalars(mesh, jobs):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_shard_map_gives_what_vmap_gives():
     run_together(["Explicit", "shard_map"])
 
@@ -50,6 +51,7 @@ def test_mixed_and_partly_manual_meshes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
+@pytest.mark.release
 def test_sharded_batches_of_fits_and_of_constrained_solves(mesh):
     run_together([mesh, "new_kinds"])
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tbb_jax import Status, minimize
 from tbb_jax.penalties import Penalty, elastic_net, group_l1, l1, nuclear
-from tests.helpers import EVERY_RULE, AnyRule
+from tests.helpers import EVERY_RULE, AnyRule, for_release
 
 SLOW = pytest.mark.slow
 
@@ -213,7 +213,7 @@ DIFFERENTIATED = {
 
 
 @SLOW
-@pytest.mark.parametrize("name", DIFFERENTIATED)
+@pytest.mark.parametrize("name", for_release(DIFFERENTIATED, "box", "own", "set", "wide"))
 def test_derivatives_by_the_weight_and_the_data_match_differences(float64, name):
     fun, x0, (first, second), options = DIFFERENTIATED[name]
     twist = 1j if np.iscomplexobj(x0) else 1

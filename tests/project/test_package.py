@@ -32,6 +32,7 @@ print(jax.device_count(), {"matplotlib", "pooch"} & set(sys.modules))
 
 @pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.release
 def test_an_install_runs_outside_the_checkout(tmp_path, origin):
     source, site, pip = tmp_path / "source", tmp_path / "site", [sys.executable, "-m", "pip"]
     shutil.copytree(ROOT / "tbb_jax", source / "tbb_jax")
