@@ -63,23 +63,37 @@ class Hoisted:
         return frozenset().union(*map(_varying, self.jaxpr.out_avals))
 
     def has_custom_vjp(self) -> bool:
-        names = ((e.primitive.name, *map(type, e.params.values())) for e in self._equations())
+        names = ((e.primitive.name, *map(type, e.params.values())) for e in _equations(self.jaxpr))
         return any(re.search("custom_vjp|CustomVJP", str(name)) for name in names)
 
     def has_loop(self) -> bool:
-        return any(equation.primitive.name == "while" for equation in self._equations())
+        return any(equation.primitive.name == "while" for equation in _equations(self.jaxpr))
 
     def has_independent_lanes(self) -> bool:
         """Whether under `vmap` each lane surely does what it would do alone, and nothing else."""
-        return not self.jaxpr.effects and all(map(_ignores_lanes, self._equations()))
+        return not self.jaxpr.effects and all(map(_ignores_lanes, _equations(self.jaxpr)))
 
-    def _equations(self) -> Iterator[Any]:
-        pending = list(self.jaxpr.eqns)
-        while pending:
-            yield (equation := pending.pop())
-            for value in equation.params.values():
-                inner = jax.tree.leaves(value if isinstance(value, tuple) else [value])
-                pending += (e for j in inner if isinstance(j, Jaxpr | ClosedJaxpr) for e in j.eqns)
+
+def draws_by_batch(jaxpr: Any) -> bool:
+    """Whether a lane's random numbers depend on the other lanes of its batch."""
+    return any(map(_draws_by_batch, _equations(jaxpr)))
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    pending = list(jaxpr.eqns)
+    while pending:
+        yield (equation := pending.pop())
+        for value in equation.params.values():
+            inner = jax.tree.leaves(value if isinstance(value, tuple) else [value])
+            pending += (e for j in inner if isinstance(j, Jaxpr | ClosedJaxpr) for e in j.eqns)
+
+
+def _draws_by_batch(equation: Any) -> bool:
+    """Keys of any kind but the default draw a whole batch from its first key."""
+    if not (name := equation.primitive.name).startswith("random_"):
+        return name.startswith("rng_")
+    dtypes = {str(var.aval.dtype) for var in (*equation.invars, *equation.outvars)}
+    return any(dtype.startswith("key") for dtype in dtypes - {"key<fry>"})
 
 
 def _ignores_lanes(equation: Any) -> bool:
@@ -88,9 +102,8 @@ def _ignores_lanes(equation: Any) -> bool:
         return params["rule"].__module__.startswith("tbb_jax.")
     if name == "call_hi_primitive":  # Those of `jax.numpy` hold no function of the user's.
         return any(type(value).__module__.startswith("jax._src.numpy") for value in params.values())
-    if name.startswith("random_"):  # Other kinds of key draw a whole batch from its first.
-        dtypes = {str(var.aval.dtype) for var in (*equation.invars, *equation.outvars)}
-        return all(dtype == "key<fry>" for dtype in dtypes if dtype.startswith("key"))
+    if name.startswith("random_"):
+        return not _draws_by_batch(equation)
     axes = jax.tree.leaves(params.get("axes", params.get("axis_name", ())))
     is_local = name == "pvary" or all(isinstance(axis, numbers.Integral) for axis in axes)
     return is_local and (name in _OF_LAX or bool(_STRUCTURAL.fullmatch(name)))
@@ -170,3 +183,8 @@ def _arrays(trees: Any) -> list[jax.Array]:
 def unit_vectors(like: jax.Array) -> jax.Array:
     """The identity's rows, as tangents for this vector."""
     return vary_like(jnp.eye(len(like), dtype=like.dtype), like)
+
+
+def false_like(vector: jax.Array) -> jax.Array:
+    """False on this vector's mesh. A constant is on none, so `vmap` could not split its lanes."""
+    return jnp.zeros_like(vector, bool).any()

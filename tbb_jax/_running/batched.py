@@ -2,20 +2,19 @@
 
 import collections
 import functools
+import itertools
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from tbb_jax import _checks as checks
-from tbb_jax._jax import tracing
+from tbb_jax._jax import threads, tracing
+from tbb_jax._running.chunks import Arguments, Outputs, has_sparse
 
-_MOST_LANES, _MOST_BYTES = 1024, 2**26  # Of one chunk.
-_ALIGNMENT = 64  # JAX takes over NumPy's memory without a copy if it is aligned to so many bytes.
+_MOST_LANES, _MOST_BYTES = 1024, 2**26  # Of one chunk on a CPU.
 
 
 def batched(
@@ -25,15 +24,17 @@ def batched(
 
     The lanes run in chunks of one shape, so another number of lanes in a large batch compiles
     nothing. Arguments may be NumPy arrays or memory maps, of which only the chunks in flight are
-    read. Under `jit`, `vmap` or `grad` it is plain `vmap`.
+    read. Under `jit`, `vmap` or `grad` it is plain `vmap`. A batch that chunks would change, such
+    as one on a mesh, runs in one call. So does one that fits the memory of a lone accelerator.
 
     Args:
         solve: Any function that `jax.vmap` takes.
         in_axes: As in `jax.vmap`.
         progress: Whether to show the lanes that are done, and the time that is left.
         workers: How many chunks run at once. None is one for each device if there are several, and
-            otherwise one for each core of this process.
+            otherwise one for each core that this process may use.
 
+    >>> import numpy as np
     >>> import tbb_jax
     >>> solve = batched(lambda c: tbb_jax.minimize(lambda x: (x - c) ** 2, 0.0))
     >>> print(solve(np.arange(2000.0)).message)
@@ -49,122 +50,104 @@ def batched(
     def call(*args: Any, **keywords: Any) -> Any:
         if not tracing.is_eager():
             return mapped(*args, **keywords)
-        batch = _Batch((args, keywords), (in_axes, 0))
-        return _run(jitted, batch, workers, progress) if batch.lanes else jitted(*args, **keywords)
+        batch = Arguments((args, keywords), (in_axes, 0))
+        programs = _Programs(jitted, batch)
+        plan = _plan(programs, batch, workers) if _may_be_cut(batch) else None
+        if plan is None or not _may_be_joined(programs.traced(plan.size, plan.devices[0])):
+            return jitted(*args, **keywords)
+        return _run(programs, batch, plan, progress)
 
     return call
 
 
-class _Batch:
-    """The arguments, as leaves from which chunks can be cut."""
-
-    def __init__(self, arguments: tuple, in_axes: tuple) -> None:
-        self.leaves, self._structure = jax.tree.flatten(arguments)
-        self._axes: list[int | None] = []
-        try:
-            jax.tree.map(self._add_axes, in_axes, arguments, is_leaf=lambda axis: axis is None)
-        except ValueError as error:
-            raise ValueError(f"in_axes {in_axes[0]} does not fit the arguments: {error}") from None
-        own = [
-            (np.shape(a), k) for a, k in zip(self.leaves, self._axes, strict=True) if k is not None
-        ]
-        if not own or any(not -len(shape) <= axis < len(shape) for shape, axis in own):
-            raise ValueError(
-                "batched needs at least one batched argument, and each must have the axis that "
-                f"in_axes gives it; the shapes and axes are {own}"
-            )
-        self.lanes, *others = {shape[axis] for shape, axis in own}
-        if others:
-            raise ValueError(f"the batched axes disagree in length; the shapes and axes are {own}")
-        self.lane_bytes = 8 * sum(math.prod(shape) for shape, _ in own) // max(self.lanes, 1)
-        self._shared: dict = {}
-
-    def _add_axes(self, axis: int | None, subtree: Any) -> None:
-        self._axes += [axis] * len(jax.tree.leaves(subtree))
-
-    def chunk(self, start: int, size: int, device: Any) -> tuple:
-        """The last one repeats its last lane, so that all have one shape."""
-
-        def cut(place: int, leaf: Any, axis: int | None) -> Any:
-            if axis is None:
-                if (place, device) not in self._shared:
-                    self._shared[place, device] = jax.device_put(leaf, device)
-                return self._shared[place, device]
-            before = (slice(None),) * (axis % np.ndim(leaf))
-            lanes: Any = slice(start, start + size)
-            if start + size > self.lanes:
-                lanes = np.minimum(np.arange(start, start + size), self.lanes - 1)
-            return _like(leaf, jax.device_put(_on_host(leaf)[*before, lanes], device))
-
-        both = enumerate(zip(self.leaves, self._axes, strict=True))
-        return jax.tree.unflatten(self._structure, [cut(place, *rest) for place, rest in both])
+class _Plan(NamedTuple):
+    size: int  # The lanes of a chunk: a power of two, so that few sizes compile.
+    workers: int
+    devices: list  # [None] is the default device.
 
 
-def _run(jitted: Any, batch: _Batch, workers: int | None, progress: bool) -> Any:
+class _Programs:
+    """The function for a chunk of some size on some device. JAX caches them from call to call."""
+
+    def __init__(self, jitted: Any, batch: Arguments) -> None:
+        self._jitted, self._batch = jitted, batch
+        self._compiled: dict = {}
+
+    def traced(self, size: int, device: Any) -> Any:
+        args, keywords = self._batch.chunk_types(size, device)
+        return self._jitted.trace(*args, **keywords)
+
+    def compiled(self, size: int, device: Any) -> Any:
+        if (size, device) not in self._compiled:
+            self._compiled[size, device] = self.traced(size, device).lower().compile()
+        return self._compiled[size, device]
+
+
+def _may_be_cut(batch: Arguments) -> bool:
+    has_mesh = len(batch.devices) > 1 or not jax.sharding.get_abstract_mesh().empty
+    # Only `jit` itself runs a function again without compiling, to find the line at fault.
+    is_debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit
+    return batch.lanes > 0 and not (has_mesh or is_debugging or batch.has_sparse_lanes)
+
+
+def _may_be_joined(traced: Any) -> bool:
+    return not (has_sparse(traced.out_info) or tracing.draws_by_batch(traced.jaxpr))
+
+
+def _plan(programs: _Programs, batch: Arguments, workers: int | None) -> _Plan | None:
+    """How to cut the batch, or None if it should run in one call."""
+    devices: list = jax.local_devices(backend=batch.home and batch.home.platform)
+    if len(devices) == 1 or jax.default_device.value is not None:
+        devices = [batch.home]
+    most = min(_MOST_LANES, _MOST_BYTES // max(batch.lane_bytes, 1))
+    if (free_bytes := _free_bytes(devices[0])) is None:
+        workers = workers or (len(devices) if len(devices) > 1 else threads.cores())
+    else:
+        workers, size = workers or len(devices), max(min(batch.lanes, most), 1)
+        fitting = size * free_bytes // _bytes(programs.compiled(size, devices[0]))
+        if workers == 1 and fitting >= batch.lanes:
+            return None
+        # The size is rounded up, and up to three chunks for each worker are in flight.
+        most = fitting * len(devices) // (8 * workers)
+    most = min(most, -(-batch.lanes // workers))
+    return _Plan(2 ** math.ceil(math.log2(max(most, 1))), workers, devices)
+
+
+def _free_bytes(device: Any) -> int | None:
+    """The free memory of an accelerator. A CPU gives no such figure."""
+    stats = (device or jax.device_put(0).device).memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None
+
+
+def _bytes(compiled: Any) -> int:
+    memory, parts = compiled.memory_analysis(), ("argument", "output", "temp")
+    return max(sum(getattr(memory, f"{part}_size_in_bytes", 0) for part in parts), 1)
+
+
+def _run(programs: _Programs, batch: Arguments, plan: _Plan, progress: bool) -> Any:
     from tqdm import tqdm
 
-    devices: list = jax.local_devices()
-    devices = devices if len(devices) > 1 and jax.default_device.value is None else [None]
-    workers = workers or (len(devices) if len(devices) > 1 else _cores())
-    most = min(_MOST_LANES, _MOST_BYTES // max(batch.lane_bytes, 1), -(-batch.lanes // workers))
-    size = 2 ** math.ceil(math.log2(max(most, 1)))
+    @threads.with_current_settings
+    def work(program: Callable, start: int, args: tuple, keywords: dict) -> int:
+        outputs.write(start, program(*args, **keywords))
+        return min(plan.size, batch.lanes - start)
 
-    def work(program: Callable, start: int, args: tuple, keywords: dict) -> tuple[int, Any]:
-        count, chunk = min(size, batch.lanes - start), program(*args, **keywords)
-        for whole, part in zip(outputs, jax.tree.leaves(chunk), strict=True):
-            whole[start : start + count] = _on_host(part)[:count]
-        return count, chunk
-
-    def collect() -> Any:
-        count, chunk = pending.popleft().result()
-        bar.update(count)
-        return chunk
-
-    pool, programs = ThreadPoolExecutor(workers), {}
+    first = programs.traced(plan.size, plan.devices[0])
+    outputs, pool = Outputs(batch.lanes, first.out_info), ThreadPoolExecutor(plan.workers)
     pending: collections.deque[Future] = collections.deque()
     try:
         with tqdm(total=batch.lanes, desc="tbb_jax", unit=" lanes", disable=not progress) as bar:
-            for number, start in enumerate(range(0, batch.lanes, size)):
-                args, keywords = batch.chunk(start, size, device := devices[number % len(devices)])
-                if device not in programs:  # In the caller's thread, where its settings hold.
-                    programs[device] = (lowered := jitted.lower(*args, **keywords)).compile()
-                if not number:
-                    outputs = [_empty(batch.lanes, a) for a in jax.tree.leaves(lowered.out_info)]
-                pending.append(pool.submit(work, programs[device], start, args, keywords))
-                if len(pending) > 2 * workers:
-                    collect()
-            *_, last = (collect() for _ in range(len(pending)))
+            for start, device in zip(
+                range(0, batch.lanes, plan.size), itertools.cycle(plan.devices)
+            ):
+                # Lanes that fill up the last chunk would repeat a side effect.
+                size = min(plan.size, batch.lanes - start) if first.jaxpr.effects else plan.size
+                program, chunk = programs.compiled(size, device), batch.chunk(start, size, device)
+                pending.append(pool.submit(work, program, start, *chunk))
+                if len(pending) > 2 * plan.workers:
+                    bar.update(pending.popleft().result())
+            for future in pending:
+                bar.update(future.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    models, structure = jax.tree.flatten(last)
-    return jax.tree.unflatten(structure, map(_like, models, jax.device_put(outputs)))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
-def _on_host(array: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
-
-
-def _like(model: Any, data: jax.Array) -> jax.Array:
-    """A key again, if the model is one."""
-    if not _is_key(model):
-        return data
-    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(model))
-
-
-def _empty(lanes: int, chunk: Any) -> np.ndarray:
-    chunk = jax.eval_shape(jax.random.key_data, chunk) if _is_key(chunk) else chunk
-    size = lanes * math.prod(chunk.shape[1:]) * chunk.dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return (
-        memory[-memory.ctypes.data % _ALIGNMENT :][:size]
-        .view(chunk.dtype)
-        .reshape(lanes, *chunk.shape[1:])
-    )
+    return outputs.on(batch.home)
