@@ -1,6 +1,7 @@
 """`minimize` without general constraints, under each runner."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from tbb_jax._running import Fused, Runner
 from tbb_jax._running.hosted import Pieces
 
 _LONG_VECTOR = 2**17
-_BLOCK_STEPS = 64
+_BLOCK_STEPS, _BLOCK_SECONDS = 64, 0.5  # Ctrl-C cannot end a block.
 
 
 def start(runner: Runner, x: Tree) -> DescentState:
@@ -53,7 +54,7 @@ def solve_hosted(functions: Functions, inputs: Inputs, callback: Callable | None
     # The paper's runs must round as one compiled loop does, and on long vectors separate pieces
     # would spend their time on fresh memory. There a piece is that loop, for a block of steps.
     in_blocks = options.policy(x).reproducible or tree.size(x) > _LONG_VECTOR
-    steps = 1 if callback or options.budget.progress else _BLOCK_STEPS
+    most_steps = 1 if callback or options.budget.progress else _BLOCK_STEPS
     if in_blocks:
         function = Pieces(_with_method, functions, inputs)
     else:
@@ -61,11 +62,26 @@ def solve_hosted(functions: Functions, inputs: Inputs, callback: Callable | None
     with traces.hosted_runner(method, function, functions, options, callback) as runner:
         state = start(runner, x)
         if in_blocks:
-            state = runner.iterate(lambda state, _: function.advance(_block, state, steps), state)
+            state = _run_in_blocks(runner, function, state, most_steps)
         else:
             state = descent.run(runner, state)
     result = method(_result, state, descent.best_gradient(runner, state))
     return traces.with_aux(runner.with_status(result, state), function, options)
+
+
+def _run_in_blocks(runner: Runner, function: Pieces, state: Any, most_steps: int) -> DescentState:
+    """The length of a block changes no step, so the time of each may set that of the next."""
+    steps = 1
+
+    def block(state: Any, _: Any) -> Any:
+        nonlocal steps
+        began = time.perf_counter()
+        state = jax.block_until_ready(function.advance(_block, state, steps))
+        in_time = steps * _BLOCK_SECONDS / max(time.perf_counter() - began, 1e-9)
+        steps = min(max(int(in_time), 1), most_steps)
+        return state
+
+    return runner.iterate(block, state)
 
 
 def _with_method(functions: Functions, inputs: Inputs) -> Callables:
