@@ -20,9 +20,12 @@ def check(bounds: Any, x0: Tree, warn: bool = True, tuple_is_pair: bool = False)
     """Lower and upper bounds with the structure of x0, and ±∞ for None."""
     if tuple_is_pair and type(bounds) is tuple and len(bounds) == 2 and hasattr(x0, "shape"):
         bounds = tuple(map(_as_vector, bounds, (-np.inf, np.inf)))
-    lower, upper = (
-        _by_name(bounds, x0) if isinstance(bounds, Mapping) else _as_pair(bounds, x0, warn)
-    )
+    is_by_name = isinstance(bounds, Mapping)
+    lower, upper = _by_name(bounds, x0) if is_by_name else _as_pair(bounds, x0, warn)
+    return _as_box(lower, upper, x0)
+
+
+def _as_box(lower: Any, upper: Any, x0: Tree) -> Box:
     lower, upper = _spread(lower, x0, -np.inf), _spread(upper, x0, np.inf)
     for low, high, x in zip(*map(jax.tree.leaves, (lower, upper, x0)), strict=True):
         if any(map(jnp.iscomplexobj, (low, high, x))):
@@ -58,7 +61,14 @@ def _by_name(bounds: Mapping, x0: Tree) -> tuple[Tree, Tree]:
             return _by_name(given, x0[name])
         if given is not None and not (isinstance(given, tuple | list) and len(given) == 2):
             raise TypeError(f"the bounds of {name!r} must be a pair (lower, upper), got {given!r}")
-        return given or (None, None)
+        if given is None:
+            return None, None
+        if hasattr(x0[name], "shape"):
+            given = tuple(map(_as_vector, given, (-np.inf, np.inf)))
+        try:
+            return _as_box(given[0], given[1], x0[name])
+        except ValueError as error:
+            raise ValueError(f"for {name!r}, {error}") from None
 
     # Whatever kind of mapping x0 is, its children are in the order of their paths.
     children, structure = jax.tree.flatten_with_path(x0, is_leaf=lambda node: node is not x0)
