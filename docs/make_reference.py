@@ -50,7 +50,9 @@ def _signature(value: Any) -> str:
         return ""
     signature = inspect.signature(value)
     bare = [
-        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+        p.replace(annotation=p.empty)
+        for p in signature.parameters.values()
+        if p.name != "self" and p.name[0] != "_"
     ]
     text = str(signature.replace(parameters=bare, return_annotation=signature.empty))
     return re.sub(r"mappingproxy\(.*\}\)", "PAPER", text)

@@ -18,6 +18,7 @@ from tbb_jax._experiments.unroll import Trace, unroll
 from tbb_jax._files.reading import read_matrix
 from tbb_jax._fitting.least_squares import least_squares
 from tbb_jax._likelihood.estimate import maximum_likelihood
+from tbb_jax._likelihood.profile import profile_interval
 from tbb_jax._minimize.minimize import minimize
 from tbb_jax._minimize.minimizer import Minimizer, MinimizerState
 from tbb_jax._optax.adam import AdamTbbState, adam_tbb
@@ -72,6 +73,7 @@ __all__ = [
     "minimize",
     "penalties",
     "problems",
+    "profile_interval",
     "read_matrix",
     "rules",
     "scale_by_nonmonotone_linesearch",

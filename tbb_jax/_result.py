@@ -1,10 +1,10 @@
 """What a solver returns."""
 
-import collections
 import dataclasses
 import enum
 import html
-from typing import Any, ClassVar, NamedTuple
+import operator
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from tbb_jax._jax.tracing import is_traced
-from tbb_jax._uncertainty import Uncertain
+from tbb_jax._table import Table
+from tbb_jax._uncertainty import Flag, Uncertain
+
+T = TypeVar("T", bound=type)
+
+_MOST_NAMES = 5
 
 
 class Status(enum.IntEnum):
@@ -178,11 +183,15 @@ class Result:
             raise TypeError("message needs a known status; under jit or vmap use success or status")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return self._messages[Status(int(status))]
+            return self._message(Status(int(status)))
+        codes, counts = np.unique(status, return_counts=True)
         return "\n".join(
-            f"{count} of {status.size} {code.name}: {self._messages[code]}"
-            for code, count in sorted(collections.Counter(map(Status, status.flat)).items())
+            f"{count} of {status.size} {code.name}: {self._message(code)}"
+            for code, count in zip(map(Status, codes), counts, strict=True)
         )
+
+    def _message(self, status: Status) -> str:
+        return self._messages[status]
 
     @property
     def _is_known(self) -> bool:
@@ -206,6 +215,21 @@ class Result:
 
 
 class _WithErrors(Result, Uncertain):
+    # Users restore checkpoints into `vars` of a result, so that must gain no key.
+    __slots__ = ("_flags",)
+
+    def __post_init__(self, _flags: Any) -> None:
+        if _flags is ... and hasattr(self.covariance, "shape"):
+            _flags = np.full(self.covariance.shape[:-1], Flag.UNKNOWN, np.int8)
+        # Without arrays, this is a pytree of axis numbers or the like.
+        object.__setattr__(self, "_flags", self.status if _flags is ... else _flags)
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_flags": self._flags}
+
+    def __setstate__(self, fields: dict) -> None:
+        type(self).__init__(self, **fields)
+
     def __repr__(self) -> str:
         table = self._table() if self._is_known else None
         return super().__repr__() + ("" if table is None else f"\n{table}")
@@ -219,7 +243,21 @@ class _WithErrors(Result, Uncertain):
         )
 
 
-@jax.tree_util.register_dataclass
+def _register_with_flags(cls: T) -> T:
+    """Register the dataclass as a pytree whose last leaf is `_flags`."""
+    delattr(cls, "_flags")  # The default would hide the slot.
+    names = [*(field.name for field in dataclasses.fields(cls)), "_flags"]
+    keys, children = list(map(jax.tree_util.GetAttrKey, names)), operator.attrgetter(*names)
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda result: (list(zip(keys, children(result), strict=True)), None),
+        lambda _, fields: cls(*fields),
+        lambda result: (children(result), None),
+    )
+    return cls
+
+
+@_register_with_flags
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(_WithErrors):
     """The outcome of `least_squares`: a `Result` whose `value` is the cost, with three more fields.
@@ -240,6 +278,7 @@ class Fit(_WithErrors):
     residuals: Any
     covariance: jax.Array
     standard_errors: Any
+    _flags: dataclasses.InitVar[Any] = ...
 
     _messages: ClassVar[dict[Status, str]] = MESSAGES | {
         Status.CONVERGED: "No change of the variables would lower the residuals further.",
@@ -258,14 +297,15 @@ class Fit(_WithErrors):
     }
 
 
-@jax.tree_util.register_dataclass
+@_register_with_flags
 @dataclasses.dataclass(frozen=True, repr=False)
 class Estimate(_WithErrors):
     """The outcome of `maximum_likelihood`: a `Result` whose `value` is minus the log-likelihood.
 
     Attributes:
         covariance: H⁻¹ for the Hessian H of `value`, or its sandwich, in the order of `names`. It
-            is zero for a variable that is fixed, and NaN after a failure.
+            is zero for a variable that is fixed, and infinite for one that the data cannot
+            determine. After any other failure it is NaN.
         standard_errors: The roots of its diagonal, shaped like `grad`.
 
     >>> import tbb_jax
@@ -277,12 +317,13 @@ class Estimate(_WithErrors):
 
     covariance: jax.Array
     standard_errors: Any
+    _flags: dataclasses.InitVar[Any] = ...
 
     _messages: ClassVar[dict[Status, str]] = MESSAGES | {
         Status.CONVERGED: "The Hessian confirms a maximum of the likelihood.",
         Status.STALLED: (
-            "The run ended short of the maximum, as in a narrow valley; centre the data, use "
-            "float64, or start again from this point."
+            "The run ended short of the maximum, as in a narrow valley or at a kink; centre the "
+            "data, use float64, or start again from this point."
         ),
         Status.NOT_POSITIVE_DEFINITE: "This is a saddle of the likelihood; try another start.",
         Status.UNBOUNDED: (
@@ -295,6 +336,33 @@ class Estimate(_WithErrors):
     def log_likelihood(self) -> jax.Array:
         """Its value at x."""
         return -self.value
+
+    def _message(self, status: Status) -> str:
+        lanes, message = np.asarray(self.status) == status, self._messages[status]
+        if np.asarray(self._has(Flag.KINK))[lanes].any(axis=-1).all():
+            message = (
+                "The slope of the log-likelihood jumps here, at a kink or from rounding, so no "
+                "Hessian gives the errors; make it smooth, use float64, or use a bootstrap."
+            )
+        elif status == Status.NON_FINITE and np.isfinite(np.asarray(self.value)[lanes]).all():
+            message = (
+                "The log-likelihood is finite, but a derivative is not. A term such as "
+                "poisson.logpmf(0, 0) has the slope 0/0; leave it out, or write "
+                "jnp.where(t > 0, term(jnp.where(t > 0, t, 1)), 0) for the input t that is zero."
+            )
+        names = np.array(self.names)[np.asarray(self._has(Flag.AT_FAULT))[lanes].any(axis=0)]
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        return (
+            f"{message} At fault: {', '.join(names[:_MOST_NAMES])}{more}."
+            if len(names)
+            else message
+        )
+
+    def _table(self) -> Table | None:
+        if (table := super()._table()) is None:
+            return None
+        note = f"The log-likelihood is {float(self.log_likelihood):.3f}."
+        return dataclasses.replace(table, notes=[note, *table.notes])
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,6 @@
 """What a result with a covariance can do, and how it shows its parameters."""
 
+import enum
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +11,55 @@ import numpy as np
 
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import tracing, tree
+from tbb_jax._sets import Box
 from tbb_jax._table import Table
 
 _MOST_ROWS, _MOST_NOTES, _STRONG = 30, 5, 0.9
+
+
+class Flag(enum.IntFlag):
+    """What a result records of each parameter. Pickles hold these numbers."""
+
+    ON_BOUND = 1
+    FIXED = 2
+    AT_FAULT = 4  # It is why the run failed,
+    KINK = 8  # and its slope jumps.
+    UNKNOWN = 16  # The result was stored without its flags.
+
+
+def flagged(flag: Flag, where: jax.Array) -> jax.Array:
+    return jnp.where(where, np.int8(flag), np.int8(0))
+
+
+def bound_flags(box: Box | None, x: jax.Array) -> jax.Array:
+    if box is None:
+        return jnp.zeros_like(x, np.int8)
+    on_bound = (x <= box.lower) | (x >= box.upper)
+    return flagged(Flag.ON_BOUND, on_bound) | flagged(Flag.FIXED, box.lower == box.upper)
 
 
 class Uncertain:
     x: Any
     covariance: jax.Array
     standard_errors: Any
+    _flags: Any  # In the order of `names`.
+
+    def _has(self, flag: Flag) -> jax.Array:
+        return self._flags & np.int8(flag) != 0
+
+    @property
+    def on_bound(self) -> Any:
+        """Whether each parameter has ended on a bound, shaped like `standard_errors`.
+
+        It is None for a result that was rebuilt from `vars`, or pickled before format 6.
+        """
+        if vectors.is_known(self._flags) and self._has(Flag.UNKNOWN).any():
+            return None
+        leaves, structure = jax.tree.flatten(self.standard_errors)
+        sizes = [math.prod(leaf.shape[self.covariance.ndim - 2 :]) for leaf in leaves]
+        parts = jnp.split(self._has(Flag.ON_BOUND), np.cumsum(sizes)[:-1], axis=-1)
+        shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
 
     @property
     def names(self) -> list[str]:
@@ -71,9 +112,8 @@ class Uncertain:
             np.hstack([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(part)])
             for part in (vectors.split(self.x)[0], self.standard_errors)
         )
-        rows = [
-            {"name": n, **_rounded(v, e)} for n, v, e in zip(names, values, errors, strict=True)
-        ]
+        columns = zip(names, values, errors, map(_remark, self._flags.tolist()), strict=True)
+        rows = [{"name": n, **_rounded(v, e), "": remark} for n, v, e, remark in columns]
         strong = sorted(
             np.argwhere(abs(correlation) >= _STRONG), key=lambda at: -abs(correlation[*at])
         )
@@ -83,7 +123,12 @@ class Uncertain:
         ]
         if strong[_MOST_NOTES:]:
             notes.append(f"So are {len(strong) - _MOST_NOTES} more pairs.")
-        return Table(rows, {"name": "", "value": "s", "error": "s"}, notes)
+        remarks = {"": ""} if any(row[""] for row in rows) else {}
+        return Table(rows, {"name": "", "value": "s", "error": "s"} | remarks, notes)
+
+
+def _remark(flags: int) -> str:
+    return "fixed" if flags & Flag.FIXED else "on its bound" if flags & Flag.ON_BOUND else ""
 
 
 def _spelt(key: Any) -> str:

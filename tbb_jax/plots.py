@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from tbb_jax import _checks as checks
 from tbb_jax._experiments.comparison import Comparison
 from tbb_jax._experiments.unroll import Trace
+from tbb_jax._likelihood import profile as profiles
 from tbb_jax._result import Estimate, Fit, Result
 from tbb_jax.rules import PAPER, Secant, harmonic_stepsize
 
@@ -23,7 +24,7 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib, from the 'plot' extra of tbb_jax") from error
 
-__all__ = ["convergence", "fit", "profile", "spectrum", "target_curve"]
+__all__ = ["convergence", "fit", "likelihood", "profile", "spectrum", "target_curve"]
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart, without its pale yellow.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000")
@@ -165,6 +166,40 @@ def fit(
     below = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax, ylabel="residual")
     below.axhline(0, color=_COLOURS[0], linewidth=0.8)
     below.errorbar(t, y - middle[np.searchsorted(grid, t)], **points)
+    return ax
+
+
+def likelihood(
+    log_likelihood: Callable[..., Any],
+    estimate: Estimate,
+    name: str,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The profile of one of `estimate.names`, and the parabola that its standard error assumes.
+
+    The 95% interval is where the profile lies under the dotted line. The other arguments are those
+    of `profile_interval`.
+
+    >>> import jax.numpy as jnp
+    >>> import tbb_jax
+    >>> def poisson(p):
+    ...     return 3 * p["log_rate"] - jnp.exp(p["log_rate"])
+    >>> estimate = tbb_jax.maximum_likelihood(poisson, {"log_rate": 0.0})
+    >>> likelihood(poisson, estimate, "log_rate").get_xlabel()
+    'log_rate'
+    """
+    values, falls, best, error = profiles.curve(log_likelihood, estimate, name, args, bounds)
+    ax = _axes(ax)
+    ax.plot(values, falls, color=_COLOURS[0], label="profile")
+    if error < np.inf:
+        grid = np.linspace(values[0], values[-1], 200)
+        ax.plot(grid, ((grid - best) / error) ** 2 / 2, "--", color=_COLOURS[1], label="parabola")
+    ax.axhline(1.959964**2 / 2, color="grey", linestyle=":", label="95%")
+    ax.set(xlabel=name, ylabel="fall of the log-likelihood", ylim=(min(falls.min(), 0), 4.5))
+    ax.legend(frameon=False)
     return ax
 
 

@@ -78,3 +78,17 @@ def likelihoods(size: int = 500, seed: int = 0) -> dict[str, Likelihood]:
         "Student": Likelihood(_student, np.array([0, 0.1, 9]), (returns,), np.r_[-np.inf, tiny, 1]),
         "peak": Likelihood(_peak, np.array([0.2, 124, 3]), (masses,), 1e-3),
     }
+
+
+def extreme_value(p, levels):
+    """The generalised extreme value distribution, by its location, scale and shape."""
+    log_t = -jnp.log1p(p[2] * (levels - p[0]) / p[1]) / p[2]
+    return (p[2] + 1) * log_t - jnp.exp(log_t) - jnp.log(p[1])
+
+
+def sea_levels(size: int = 65, seed: int = 0) -> Likelihood:
+    """The highest level of each year, in metres."""
+    uniform = np.random.default_rng(seed).random(size)
+    levels = 3.9 + 0.2 * ((-np.log(uniform)) ** -0.1 - 1) / 0.1
+    lower = np.array([-np.inf, 1e-3, -1])
+    return Likelihood(extreme_value, np.array([4, 0.5, 0.1]), (levels,), lower)

@@ -125,7 +125,8 @@ CASES = {
     "fit": _case("least_squares", decay, START),
     "spot": _case("least_squares", spot, np.array([4.0, 4, 4, 1.5, 0]), "eager", "vmap"),
     "robust fit": _case("least_squares", decay, START, *_TWO, loss="huber", bounds=(0, 2.5)),
-    "likelihood": _case("maximum_likelihood", likelihood, START, "eager"),
+    "likelihood": _case("maximum_likelihood", likelihood, START),
+    "edited likelihood": _edited("maximum_likelihood", likelihood),
     "quadratic": Case(_quadratic, ("jit",)),
     "SciPy": _through_scipy(),
     "SciPy with constraints": _through_scipy(

@@ -27,6 +27,7 @@ from tbb_jax._running import Fused, Hosted, hosted
 from tbb_jax._running.budget import Budget
 from tbb_jax._running.hosted import Pieces
 from tbb_jax._sets import Box
+from tbb_jax._uncertainty import bound_flags
 
 _JACOBIANS = 32  # An iteration passes over about so many arrays of the Jacobian's size.
 
@@ -62,15 +63,17 @@ def solve_fused(function: UserFunction, options: FitOptions) -> Fit:
         (result.grad, *covariance.estimate(fixed.settings, at, rows)), inputs
     )
 
+    uncertainty = matrix, errors, bound_flags(method.box, at.x)
+
     cost = Whitened(model, method.loss, method.box, at)
     problem = ImplicitProblem(cost, Gradient(cost), Euclidean())
     z, value = implicit.at_origin(result, jnp.zeros_like(x0), problem, settings=x0)
     result = dataclasses.replace(result, x=cost.x(z), value=value, grad=grad)
     if options.has_aux or model.is_reverse_only or tree.scalar_dtype(shapes) != x0.dtype:
-        return _as_fit(result, matrix, errors, x, model.evaluate(result.x))
+        return _as_fit(result, uncertainty, x, model.evaluate(result.x))
     zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     known = tree.unflat(_known(model, result.x, at.plain.r), zeros)
-    return _as_fit(result, matrix, errors, x, (known, None))
+    return _as_fit(result, uncertainty, x, (known, None))
 
 
 @jax.custom_jvp
@@ -136,11 +139,15 @@ def _shaped(_: Any, vector: jax.Array, x0: Tree) -> Tree:
 
 
 def _finish(method: FitSettings, state: FitState, rows: jax.Array | None, x0: Tree) -> Fit:
-    matrix, errors = covariance.estimate(method, state.point, rows)
-    return _as_fit(marquardt.finish(state), matrix, errors, x0, (None, None))
+    at = state.point
+    uncertainty = *covariance.estimate(method, at, rows), bound_flags(method.box, at.x)
+    return _as_fit(marquardt.finish(state), uncertainty, x0, (None, None))
 
 
-def _as_fit(result: Result, matrix: jax.Array, errors: jax.Array, x0: Tree, output: tuple) -> Fit:
+def _as_fit(result: Result, uncertainty: tuple, x0: Tree, output: tuple) -> Fit:
+    matrix, errors, flags = uncertainty
     x, grad, errors = (_shaped(None, vector, x0) for vector in (result.x, result.grad, errors))
     fields = vars(result) | {"x": x, "grad": grad, "aux": output[1]}
-    return Fit(**fields, residuals=output[0], covariance=matrix, standard_errors=errors)
+    return Fit(
+        **fields, residuals=output[0], covariance=matrix, standard_errors=errors, _flags=flags
+    )

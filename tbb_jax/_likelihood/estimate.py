@@ -8,16 +8,24 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax import _checks as checks
+from tbb_jax._derivatives import implicit
+from tbb_jax._derivatives.optimality import ImplicitProblem
+from tbb_jax._descent.directions.euclidean import Euclidean
+from tbb_jax._descent.directions.projected import Projected
 from tbb_jax._inputs import bounds as boxes
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging, tracing, tree
-from tbb_jax._jax.nan_tangents import differentiable_if, without_derivative
+from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.pytrees import pytree
-from tbb_jax._jax.tree import Tree
-from tbb_jax._likelihood import information
+from tbb_jax._jax.tree import Tree, matmul
+from tbb_jax._likelihood import expansion, newton, objective, verdict
+from tbb_jax._likelihood.newton import NewtonSettings, NewtonState
 from tbb_jax._minimize.minimize import minimize
 from tbb_jax._result import Estimate, Result, Status
+from tbb_jax._running import Fused, Runner, hosted, vmap_rule
+from tbb_jax._running.budget import Budget, budget
 from tbb_jax._sets import Box
+from tbb_jax._uncertainty import bound_flags
 
 MOST_VARIABLES = 2_000
 _REFUSED = "constraints", "projection", "penalty", "multipliers", "has_aux", "value_and_grad"
@@ -34,9 +42,10 @@ def maximum_likelihood(
 ) -> Estimate:
     """Maximise a log-likelihood, and give the standard errors of the estimate.
 
-    This is `minimize(pairs="auto")` on its negative, and one Newton step with the Hessian H. It
-    succeeds only if H is positive definite, gᵀH⁻¹g/2 ≤ 0.005, and the likelihood falls on both
-    sides of each parameter about as H predicts. `x` and `value` can be differentiated.
+    This is `minimize(pairs="auto")` on its negative, and then Newton's method for as long as the
+    Hessian H finds that the run ended short or on a saddle. It succeeds only if H is positive
+    definite, gᵀH⁻¹g/2 ≤ 0.005, and the likelihood falls on both sides of each parameter as H
+    predicts. `x` and `value` can be differentiated.
 
     Args:
         log_likelihood: `log_likelihood(x, *args)` returns a number, or an array of terms to sum.
@@ -64,8 +73,13 @@ def maximum_likelihood(
     staging.call_compiled(_check, user, x, bool(sandwich))
     options.setdefault("pairs", "auto")
     result = minimize(_Negated(function), x0, args, bounds=bounds, **options)
-    found = dataclasses.replace(result, x=vectors.split(result.x)[0])
-    estimate = staging.call_compiled(_estimate, user, found, box, bool(sandwich))
+    result = dataclasses.replace(result, x=vectors.split(result.x)[0])
+    given = result, box, x, options.get("atol", 0.0), bool(sandwich)
+    if hosted.is_chosen(None):
+        estimate = _estimate(objective.hosted_runner(objective.trace, user, result.x), *given)
+    else:
+        limits = budget(None, 0.0, 0, False, False, options.get("chunk_size"))
+        estimate = staging.call_compiled(_differentiable_estimate, user, limits, *given)
     return dataclasses.replace(estimate, x=vectors.merge(estimate.x, carried))
 
 
@@ -77,18 +91,6 @@ class _Negated:
         return -jnp.sum(self.log_likelihood(x, *args))
 
 
-def _terms(function: vectors.UserFunction, x: Tree) -> tracing.Hoisted:
-    """The flat x -> the terms of minus the log-likelihood."""
-
-    def terms(vector: jax.Array) -> jax.Array:
-        output = function.evaluate(tree.unflat(vector, x))
-        if not staging.is_numeric(output) or jnp.iscomplexobj(output):
-            raise TypeError(f"log_likelihood must return a real number or array, got {output!r}")
-        return -jnp.ravel(output).astype(vector.dtype)
-
-    return tracing.hoist(terms, tree.flat(x))
-
-
 def _check(function: vectors.UserFunction, x: Tree, sandwich: bool) -> None:
     """Refuse before the run what could be told only after it."""
     if not tree.is_real(x):
@@ -98,14 +100,14 @@ def _check(function: vectors.UserFunction, x: Tree, sandwich: bool) -> None:
             f"maximum_likelihood takes at most {MOST_VARIABLES:,} variables, since it forms their "
             f'Hessian, and x0 has {n:,}; minimize(pairs="auto") finds the estimate alone'
         )
-    terms, vector = _terms(function, x := vectors.as_floating(x)), tree.flat(x)
-    if sandwich and (count := jax.eval_shape(terms, vector).size) <= n:
+    f, vector = objective.trace(function, x), tree.flat(vectors.as_floating(x))
+    if sandwich and (count := jax.eval_shape(f.terms, vector).size) <= n:
         raise ValueError(
             "sandwich=True needs a term for each observation, and more of them than variables; "
             f"log_likelihood returned {count}, so leave out its sum"
         )
     try:
-        jax.eval_shape(lambda v: information.hessian(terms, v), vector)
+        jax.eval_shape(lambda v: expansion.derivatives(f, v, expansion.empty(v)), vector)
     except (NotImplementedError, TypeError, ValueError) as error:
         raise TypeError(
             "maximum_likelihood needs second derivatives, and JAX cannot take those of this "
@@ -114,22 +116,112 @@ def _check(function: vectors.UserFunction, x: Tree, sandwich: bool) -> None:
 
 
 def _estimate(
-    function: vectors.UserFunction, result: Result, box: Box | None, sandwich: bool
+    runner: Runner, result: Result, box: Box | None, x0: Tree, atol: Any, sandwich: bool
 ) -> Estimate:
-    terms, x = _terms(function, result.x), tree.flat(result.x)
-    box = boxes.flat(box, result.x)
-    given = tree.stop_gradient((terms, x, box, result.status, sandwich))
-    status, step, change, covariance = information.examine(*given)
-    errors = jnp.sqrt(jnp.diagonal(covariance))
-    covariance, errors = without_derivative((covariance, errors), tree.inexact_leaves((terms, box)))
+    state, settings = runner.method(_start, result, box, x0, atol)
+    state = newton.run(runner, state, settings)
+    found = verdict.judge(runner, state.local, settings.box)
+    scores = runner.function(verdict.scores, state.x) if sandwich else None
+    return runner.method(_finish, result, box, settings.box, state, found, scores)
 
-    def shaped(vector: jax.Array) -> Tree:
-        return tree.unflat(vector, result.x)
 
-    grad = tree.flat(result.grad)
-    moved = x + step, result.value + ((grad + change / 2) * step).sum().astype(result.value.dtype)
-    x, value = differentiable_if(status == Status.CONVERGED.value, moved)
-    norm = tree.norm(grad + change if box is None else box.residual(x, grad + change))
-    fields = {"x": shaped(x), "value": value, "grad": shaped(grad + change), "grad_norm": norm}
-    fields |= {"status": status, "covariance": covariance, "standard_errors": shaped(errors)}
-    return Estimate(**vars(result) | fields)
+def _start(
+    _: None, result: Result, given: Box | None, x0: Tree, atol: Any
+) -> tuple[NewtonState, NewtonSettings]:
+    x, box = tree.flat(result.x), _inner_box(result, given, x0)
+    is_enough = (atol > 0) & (result.grad_norm <= jnp.asarray(atol, result.grad_norm.dtype))
+    max_steps = jnp.where(_was_cut_short(result) | is_enough, 0, jnp.int32(newton.MOST_STEPS))
+    noise = newton.noise(result.value.astype(x.dtype))
+    return newton.start(None, box.project(x)), NewtonSettings(
+        box, max_steps, jnp.zeros_like(noise), noise
+    )
+
+
+def _inner_box(result: Result, given: Box | None, x0: Tree) -> Box:
+    """The box without the faces that the run has not reached, since it may have been unable to."""
+    x, box = tree.flat(result.x), objective.flat_box(given, result.x)
+    inner = newton.interior(box, tree.flat(vectors.as_floating(x0)).astype(x.dtype))
+    is_safe = jnp.isfinite(tree.flat(result.grad))
+    return Box(*(jnp.where((x == a) & is_safe, a, b) for a, b in zip(box, inner, strict=True)))
+
+
+def _was_cut_short(result: Result) -> jax.Array:
+    return (result.status == Status.MAX_STEPS.value) | (result.status == Status.STOPPED.value)
+
+
+def _finish(
+    _: None,
+    result: Result,
+    given: Box | None,
+    inner: Box,
+    state: NewtonState,
+    found: verdict.Verdict,
+    scores: jax.Array | None,
+) -> Estimate:
+    local, box = state.local, objective.flat_box(given, result.x)
+    status, flags, is_unknown = found
+    status = jnp.where(_was_cut_short(result), result.status, status)
+    success = status == Status.CONVERGED.value
+    covariance = verdict.covariance(local, None if given is None else inner, is_unknown, scores)
+    covariance = tree.nan_unless(success | (status == Status.UNDETERMINED.value), covariance)
+
+    # The last Newton step is so short that the expansion gives f and its gradient after it.
+    step = jnp.where(success, inner.project(local.x + local.newton_step) - local.x, 0)
+    change = matmul(step, jnp.where((step != 0)[:, None] & local.free[None], local.hessian, 0))
+    value = local.value + jnp.where(step == 0, 0, (local.grad + change / 2) * step).sum()
+    x, grad = newton.onto_faces(box, inner, local.x + step), local.grad + change
+
+    return Estimate(
+        x=tree.unflat(x, result.x),
+        value=value.astype(result.value.dtype),
+        grad=tree.unflat(grad, result.x),
+        grad_norm=tree.norm(box.residual(x, grad)),
+        aux=None,
+        status=status,
+        num_steps=result.num_steps,
+        num_evaluations=result.num_evaluations + state.num_evaluations,
+        history=result.history,
+        covariance=covariance,
+        standard_errors=tree.unflat(jnp.sqrt(jnp.diagonal(covariance)), result.x),
+        _flags=bound_flags(box, x) | jnp.where(_was_cut_short(result), 0, flags),
+    )
+
+
+def _differentiable_estimate(
+    function: vectors.UserFunction,
+    limits: Budget,  # For its `chunk_size`.
+    result: Result,
+    given: Box | None,
+    x0: Tree,
+    *rest: Any,
+) -> Estimate:
+    f, history = objective.trace(function, result.x), result.history
+    fixed_f, result, *fixed = tree.stop_gradient((f, result, given, x0, *rest))
+    loop = tracing.hoist(lambda: _estimate(Fused(None, fixed_f), result, *fixed))
+    estimate = tree.stop_gradient(vmap_rule.call_with_rule(loop, limits.chunk_size, 0))
+
+    # The Newton steps may have moved x far, so the derivatives of `minimize` do not hold there.
+    geometry: Any = Euclidean()
+    x = inside = tree.flat(estimate.x)
+    if given is not None:
+        geometry = Projected(inner := _inner_box(result, given, fixed[1]))
+        inside = tree.stop_gradient(inner.project(x))
+    problem = ImplicitProblem(f, tracing.hoist(jax.grad(f), x), geometry)
+    value, one = estimate.value.astype(x.dtype), jnp.ones_like(estimate.grad_norm)
+    # With this norm, no run that stalled is taken to be near enough.
+    flat = dataclasses.replace(
+        result, x=inside, value=value, grad=tree.flat(estimate.grad), grad_norm=jnp.inf * one
+    )
+    flat = dataclasses.replace(flat, status=estimate.status)
+    flat = implicit.differentiable(flat, one, problem, vectors.as_floating(x0))
+    errors = estimate.covariance, estimate.standard_errors
+    covariance, errors = without_derivative(errors, tree.inexact_leaves((f, given)))
+    return dataclasses.replace(
+        estimate,
+        x=tree.unflat(flat.x - (inside - x), result.x),
+        value=flat.value.astype(result.value.dtype),
+        grad=tree.unflat(flat.grad, result.x),
+        history=history,
+        covariance=covariance,
+        standard_errors=errors,
+    )

@@ -65,7 +65,7 @@ class Fused:
 
     def while_loop(self, condition: Callable, step: Callable, carry: T) -> T:
         def body(carry: T) -> T:
-            return tree.where(condition(carry), step(carry), carry)
+            return tree.where(in_lanes(condition(carry)), step(carry), carry)
 
         carry = tracing.vary_like(carry, carry)
         return packing.while_loop(lambda carry: over_lanes(condition(carry)), body, carry)

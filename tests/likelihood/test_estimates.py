@@ -1,5 +1,8 @@
 """`maximum_likelihood`, against statsmodels, iminuit, closed forms and simulation."""
 
+import os
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.problems.likelihoods import likelihoods, logistic, negative_binomial
 from tbb_jax import Status, maximum_likelihood
+from tests.helpers import output_of
 
 SLOW = pytest.mark.slow
 MODELS, SEEN = likelihoods(), np.random.default_rng(0).normal(50, 4, 200)
@@ -36,6 +40,7 @@ def test_a_normal_sample_in_closed_form(dtype):
     assert_allclose(list(estimate.x.values()), [SEEN.mean(), width], rtol=1e-5)
     assert_allclose(estimate.covariance, np.diag([1, 0.5]) * width**2 / 200, rtol=1e-3, atol=1e-5)
     assert_allclose(estimate.log_likelihood, normal(estimate.x, SEEN).sum(), rtol=1e-5)
+    assert f"log-likelihood is {estimate.log_likelihood:.3f}" in str(estimate)
     assert f"centre  {SEEN.mean():.2f}   {width / 200**0.5:.2f}" in str(estimate)
 
 
@@ -97,6 +102,8 @@ def test_fixed_variables_bounds_and_derivatives():
     for floor, is_finite in ((4.5, True), (20.0, False)):  # From √3·σ on, H is not definite.
         bounded = solve(0.0, (floor, None))
         assert (bounded.success, bounded.x["width"]) == (True, floor)
+        assert bounded.on_bound == {"centre": False, "width": True}
+        assert "on its bound" in str(bounded)
         assert np.isfinite(bounded.standard_errors["width"]) == is_finite
     slopes = jax.vmap(jax.jacrev(lambda v: solve(v, (0.1, None)).x))(jnp.array([1.0, np.nan]))
     assert_allclose(list(slopes.values()), [[1, np.nan], [0, np.nan]], atol=1e-3)
@@ -122,14 +129,16 @@ def test_no_success_without_a_single_maximum(dtype, kind):
         X, 1.0 * y
     )
     assert not estimate.success.any()
-    assert np.isnan(estimate.standard_errors).all()
+    assert not np.isfinite(estimate.standard_errors[:, 2]).any()
+    assert np.isnan(estimate.standard_errors[estimate.status != Status.UNDETERMINED]).all()
     assert np.isin(estimate.status, [Status.UNBOUNDED, Status.UNDETERMINED]).mean() > 0.9, estimate
 
 
 @SLOW
 def test_a_saddle_and_a_run_that_ends_too_soon():
     saddle = maximum_likelihood(lambda x: x[0] ** 2 - x[0] ** 4 - (x[1] - 1) ** 2, jnp.zeros(2))
-    assert "saddle" in saddle.message
+    assert saddle.success
+    assert_allclose(abs(saddle.x), [0.5**0.5, 1], rtol=1e-4)
     early = maximum_likelihood(lambda x: -jnp.cosh(x - 1), 0.0, atol=2.0)
     assert "short of the maximum" in early.message
 
@@ -153,3 +162,34 @@ def test_wrong_calls():
         maximum_likelihood(lambda a: jax.scipy.special.gammainc(a, 2.0), 1.0)
     with pytest.raises(ValueError, match="unknown name 'wdith'; x0 has 'centre', 'width'"):
         maximum_likelihood(normal, START, (SEEN,), bounds={"wdith": (0, 1)})
+
+
+@SLOW
+def test_newton_steps_finish_a_loose_run_and_keep_its_derivatives(strict):
+    def solve(scale):
+        return maximum_likelihood(normal, START, (scale * SEEN,), bounds=BOUNDS, tol=0.5).x
+
+    x, slopes = jax.jit(lambda scale: jax.jvp(solve, (scale,), (scale,)))(1.0)
+    for both in (x, slopes):  # Each is proportional to the scale.
+        assert_allclose(list(both.values()), [SEEN.mean(), SEEN.std()], rtol=1e-3)
+
+
+ON_A_MESH = """
+import jax, numpy as np, tbb_jax
+def terms(mean, seen):
+    return -((seen - mean) ** 2) / 2
+def upper(seen):
+    estimate = tbb_jax.maximum_likelihood(terms, 0.0, (seen,), bounds=(0, None))
+    return tbb_jax.profile_interval(terms, estimate, (seen,), bounds=(0, None))[1]
+with jax.set_mesh(jax.make_mesh((2,), ("a",), axis_types=(jax.sharding.AxisType.Explicit,))):
+    seen = jax.device_put(np.arange(8.0).reshape(2, 4), jax.P("a"))
+    for solve in (jax.vmap(upper), jax.shard_map(jax.vmap(upper), out_specs=jax.P("a"))):
+        print(np.allclose(jax.jit(solve)(seen), [1.5 + 0.98, 5.5 + 0.98], atol=0.005))
+"""
+
+
+@SLOW
+@pytest.mark.release
+def test_lanes_on_a_mesh():
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    assert output_of(sys.executable, "-c", ON_A_MESH, env=env) == "True\nTrue\n"

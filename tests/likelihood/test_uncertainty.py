@@ -1,6 +1,8 @@
 """Names, correlations, propagated errors and the table, on a fit with a closed form."""
 
+import copy
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tbb_jax import least_squares, minimize
+from tbb_jax import Fit, least_squares, minimize
 
 TIMES = np.linspace(10, 12, 30)
 SEEN = 2 * TIMES - 5 + np.random.default_rng(0).normal(0, 0.1, (3, 30))
@@ -80,6 +82,20 @@ def test_a_value_is_rounded_to_its_error(fit, value, error, shown):
     assert ["slope", *shown] in [line.split() for line in lines]
 
 
+def test_a_fit_knows_what_is_on_a_bound_unless_it_was_stored_without(fit):
+    def flags(fit):
+        return jax.tree.map(lambda leaf: leaf.tolist(), fit.on_bound)
+
+    copies = pickle.loads(pickle.dumps(fit)), copy.copy(fit), dataclasses.replace(fit, aux=1)
+    for same in (fit, jax.jit(lambda fit: fit)(fit), *copies):
+        assert flags(same) == {"slope": False, "<b>": {"rest": [False, True]}}
+    assert flags(jax.tree.map(lambda a: np.stack([a, a]), fit))["<b>"]["rest"][1] == [False, True]
+    assert ["<b>.rest[1]", "0", "0", "fixed"] in [line.split() for line in str(fit).splitlines()]
+    rebuilt = Fit(**vars(fit))
+    assert rebuilt.on_bound is None
+    assert jax.tree.structure(rebuilt) == jax.tree.structure(fit)
+
+
 def test_the_table_marks_correlations_and_escapes_names(fit):
     assert "<b>.rest[0] and slope are strongly correlated: -0.999." in str(fit)
     assert "&lt;b&gt;.rest[0]" in fit._repr_html_()
@@ -103,6 +119,10 @@ def test_bounds_by_name_in_minimize():
 
     result = minimize(distance, {"w": jnp.ones(2), "b": 1.0}, bounds={"w": ([0.5, -1], None)})
     assert_allclose([*result.x["w"], result.x["b"]], [0.5, 0, 0], atol=1e-4)
+    result = minimize(distance, {"w": jnp.ones(2), "b": 1.0}, bounds={"w": ((0.5, None), (1, 1))})
+    assert_allclose(result.x["w"], [0.5, 0], atol=1e-4)
+    with pytest.raises(ValueError, match="for 'w', bounds of shapes"):
+        minimize(distance, {"w": jnp.ones(2), "b": 1.0}, bounds={"w": ((0, 0, 0), None)})
     with pytest.raises(TypeError, match="need a dict x0"):
         minimize(jnp.sum, jnp.ones(2), bounds={"w": (0, 1)})
     with pytest.raises(TypeError, match="must be a pair"):

@@ -241,6 +241,7 @@ def test_an_estimate_of_format_5_opens_whole():
         chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
         chex.assert_trees_all_close(stored.standard_errors, fresh.standard_errors, rtol=1e-3)
         assert "mean     4.0    1.3" in str(stored)
+        assert stored.on_bound is None
 
 
 SIXTH = STORED.with_name("format_6")
@@ -249,3 +250,10 @@ SIXTH = STORED.with_name("format_6")
 @pytest.mark.slow
 def test_a_checkpoint_of_format_6_opens_whole_and_continues():
     opens_whole_and_continues(SIXTH, "auto_adam", tbb_jax.auto_adam())
+
+
+def test_results_of_format_6_keep_what_is_on_a_bound_and_at_fault():
+    """The file holds a fit and an estimate of a = 0 on its bound, b = 1, and an idle c."""
+    fit, estimate = pickle.loads((SIXTH / "on_bound.pickle").read_bytes())
+    assert fit.on_bound == estimate.on_bound == {"a": True, "b": False, "c": False}
+    assert estimate.message.endswith("At fault: c.")
