@@ -322,8 +322,8 @@ class Estimate(_WithErrors):
     _messages: ClassVar[dict[Status, str]] = MESSAGES | {
         Status.CONVERGED: "The Hessian confirms a maximum of the likelihood.",
         Status.STALLED: (
-            "The run ended short of the maximum, as in a narrow valley or at a kink; centre the "
-            "data, use float64, or start again from this point."
+            "The run ended short of the maximum, as in a narrow valley, at a kink, or at the edge "
+            "of the support; centre the data, use float64, or try another start."
         ),
         Status.NOT_POSITIVE_DEFINITE: "This is a saddle of the likelihood; try another start.",
         Status.UNBOUNDED: (

@@ -28,6 +28,7 @@ from tbb_jax._sets import Box
 from tbb_jax._uncertainty import bound_flags
 
 MOST_VARIABLES = 2_000
+_SAME = 0.005  # Log-likelihoods that differ by less are equally good.
 _REFUSED = "constraints", "projection", "penalty", "multipliers", "has_aux", "value_and_grad"
 
 
@@ -132,9 +133,9 @@ def _start(
     is_enough = (atol > 0) & (result.grad_norm <= jnp.asarray(atol, result.grad_norm.dtype))
     max_steps = jnp.where(_was_cut_short(result) | is_enough, 0, jnp.int32(newton.MOST_STEPS))
     noise = newton.noise(result.value.astype(x.dtype))
-    return newton.start(None, box.project(x)), NewtonSettings(
-        box, max_steps, jnp.zeros_like(noise), noise
-    )
+    restart = box.project(tree.flat(vectors.as_floating(x0)).astype(x.dtype))
+    settings = NewtonSettings(box, max_steps, jnp.zeros_like(noise), noise, restart)
+    return newton.start(None, box.project(x)), settings
 
 
 def _inner_box(result: Result, given: Box | None, x0: Tree) -> Box:
@@ -160,7 +161,13 @@ def _finish(
 ) -> Estimate:
     local, box = state.local, objective.flat_box(given, result.x)
     status, flags, is_unknown = found
+    # After a restart the Newton steps may have ended lower than the run had, and then that stands.
+    run_value = result.value.astype(local.value.dtype)
+    is_worse = (state.num_edges > 0) & (local.value > run_value + newton.noise(run_value) + _SAME)
+    is_stuck = is_worse | (state.num_edges > 1) & (status != Status.NON_FINITE.value)
+    status = jnp.where(is_stuck, Status.STALLED.value, status)
     status = jnp.where(_was_cut_short(result), result.status, status)
+    flags = jnp.where(is_stuck | _was_cut_short(result), 0, flags)
     success = status == Status.CONVERGED.value
     covariance = verdict.covariance(local, None if given is None else inner, is_unknown, scores)
     covariance = tree.nan_unless(success | (status == Status.UNDETERMINED.value), covariance)
@@ -170,6 +177,8 @@ def _finish(
     change = matmul(step, jnp.where((step != 0)[:, None] & local.free[None], local.hessian, 0))
     value = local.value + jnp.where(step == 0, 0, (local.grad + change / 2) * step).sum()
     x, grad = newton.onto_faces(box, inner, local.x + step), local.grad + change
+    of_run = tree.flat(result.x), run_value, tree.flat(result.grad)
+    x, value, grad = tree.where(is_worse, of_run, (x, value, grad))
 
     return Estimate(
         x=tree.unflat(x, result.x),
@@ -183,7 +192,7 @@ def _finish(
         history=result.history,
         covariance=covariance,
         standard_errors=tree.unflat(jnp.sqrt(jnp.diagonal(covariance)), result.x),
-        _flags=bound_flags(box, x) | jnp.where(_was_cut_short(result), 0, flags),
+        _flags=bound_flags(box, x) | flags,
     )
 
 

@@ -15,6 +15,7 @@ from tbb_jax._sets import Box
 MOST_STEPS = 50
 _NEAR = 1e-3  # A Newton step of fewer standard errors is not tried.
 _SHORTEST, _STEEPEST = 2.0**-40, 10
+_AT_EDGE = 1e-5  # If f is undefined at this stepsize, x is at the edge of its domain.
 
 
 class NewtonSettings(NamedTuple):
@@ -22,6 +23,7 @@ class NewtonSettings(NamedTuple):
     max_steps: jax.Array
     last_step: jax.Array  # A step of fewer standard errors ends the run, with no Hessian after it.
     noise: jax.Array  # What rounding may add to f.
+    restart: jax.Array | None = None  # Where to begin again, once, from that edge.
 
 
 class NewtonState(NamedTuple):
@@ -30,13 +32,14 @@ class NewtonState(NamedTuple):
     stepsize: jax.Array
     num_steps: jax.Array
     num_evaluations: jax.Array
+    num_edges: jax.Array
     is_searching: jax.Array
     is_running: jax.Array
 
 
 def start(_: None, x: jax.Array) -> NewtonState:
     one, zero, no = jnp.ones((), x.dtype), jnp.int32(0), tracing.false_like(x)
-    return NewtonState(expansion.empty(x), x, one, zero, zero, no, ~no)
+    return NewtonState(expansion.empty(x), x, one, zero, zero, zero, no, ~no)
 
 
 def run(runner: Runner, state: NewtonState, settings: NewtonSettings, *args: Any) -> NewtonState:
@@ -80,12 +83,15 @@ def onto_faces(box: Box, inner: Box, x: jax.Array) -> jax.Array:
 def _expand(_: None, state: NewtonState, settings: NewtonSettings, *known: Any) -> NewtonState:
     local = expansion.factorise(state.local, settings.box, state.x, *known)
     is_short = (local.distance > _NEAR + local.resolution) | (local.signs[0] < 0)
-    return state._replace(
+    may_step = state.num_steps < settings.max_steps
+    state = state._replace(
         local=local,
         stepsize=jnp.ones_like(state.stepsize),
-        is_searching=is_short & ~local.is_rough & (state.num_steps < settings.max_steps),
+        is_searching=is_short & ~local.is_rough & may_step,
         is_running=local.is_rough,
     )
+    # Far along a tail, H overflows before f does.
+    return _restart_from_edge(state, settings.restart, may_step & jnp.isnan(local.distance))
 
 
 def _trial(_: None, state: NewtonState, box: Box) -> tuple[jax.Array, jax.Array]:
@@ -127,11 +133,29 @@ def _accept_or_backtrack(
     to_bound = jnp.where(room > 0, reach, jnp.inf).min()
 
     is_last = (local.distance < settings.last_step) & (fall < settings.last_step**2)
-    return state._replace(
+    state = state._replace(
         x=jnp.where(is_accepted, trial, local.x),
         stepsize=jnp.maximum(state.stepsize / 2, jnp.where(to_bound < state.stepsize, to_bound, 0)),
         num_steps=state.num_steps + is_accepted.astype(jnp.int32),
         num_evaluations=state.num_evaluations + 1,
         is_searching=~is_accepted & (state.stepsize > _SHORTEST) & (s != 0).any(),
         is_running=is_accepted & ~is_last,
+    )
+    is_at_edge = ~jnp.isfinite(value) & (state.stepsize < _AT_EDGE)
+    return _restart_from_edge(state, settings.restart, is_at_edge)
+
+
+def _restart_from_edge(
+    state: NewtonState, restart: jax.Array | None, is_at_edge: jax.Array
+) -> NewtonState:
+    """A support that moves with x has corners, into which a long step can fall for good."""
+    if restart is None:
+        return state
+    restarts = is_at_edge & (state.num_edges == 0)
+    return state._replace(
+        x=jnp.where(restarts, restart, state.x),
+        num_steps=jnp.where(restarts, 0, state.num_steps),
+        num_edges=state.num_edges + is_at_edge.astype(jnp.int32),
+        is_searching=state.is_searching & ~is_at_edge,
+        is_running=state.is_running | restarts,
     )
