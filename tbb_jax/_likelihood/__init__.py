@@ -1,6 +1,7 @@
 """Maximum likelihood. Here f is minus the log-likelihood, and x is one flat vector.
 
-    estimate.py    `maximum_likelihood`: a run of `minimize`, and then Newton steps and a verdict
+    estimate.py    `maximum_likelihood`, which runs `minimize`
+    finishing.py   from that run to the `Estimate`, by way of the next four
     objective.py   f, traced from the user's function
     expansion.py   the Hessian H of f, as a matrix W with W·Wᵀ = |H|⁻¹
     newton.py      Newton's method, for a run that H finds short of the minimum or on a saddle
