@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -25,6 +26,8 @@ _STRUCTURAL = re.compile(
     r"platform_index|optimization_barrier|reshard|(un)?stack|split|tile|threefry2x32|bc(oo|sr)_\w+|"
     r"empty2?"
 )
+# Reading a solver's jaxpr takes longer than a small batch does.
+_DRAWS_BY_BATCH: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -76,7 +79,9 @@ class Hoisted:
 
 def draws_by_batch(jaxpr: Any) -> bool:
     """Whether a lane's random numbers depend on the other lanes of its batch."""
-    return any(map(_draws_by_batch, _equations(jaxpr)))
+    if jaxpr not in _DRAWS_BY_BATCH:
+        _DRAWS_BY_BATCH[jaxpr] = any(map(_draws_by_batch, _equations(jaxpr)))
+    return _DRAWS_BY_BATCH[jaxpr]
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -53,7 +53,8 @@ def solve_hosted(functions: Functions, inputs: Inputs, callback: Callable | None
     x = method(traces.first_point, inputs.x0)
     # The paper's runs must round as one compiled loop does, and on long vectors separate pieces
     # would spend their time on fresh memory. There a piece is that loop, for a block of steps.
-    in_blocks = options.policy(x).reproducible or tree.size(x) > _LONG_VECTOR
+    is_long = tree.size(x) > _LONG_VECTOR
+    in_blocks = is_long or options.policy(x).reproducible
     most_steps = 1 if callback or options.budget.progress else _BLOCK_STEPS
     if in_blocks:
         function = Pieces(_with_method, functions, inputs)
@@ -62,21 +63,25 @@ def solve_hosted(functions: Functions, inputs: Inputs, callback: Callable | None
     with traces.hosted_runner(method, function, functions, options, callback) as runner:
         state = start(runner, x)
         if in_blocks:
-            state = _run_in_blocks(runner, function, state, most_steps)
+            state = _run_in_blocks(
+                runner, function, state, 1 if is_long else most_steps, most_steps
+            )
         else:
             state = descent.run(runner, state)
     result = method(_result, state, descent.best_gradient(runner, state))
     return traces.with_aux(runner.with_status(result, state), function, options)
 
 
-def _run_in_blocks(runner: Runner, function: Pieces, state: Any, most_steps: int) -> DescentState:
+def _run_in_blocks(
+    runner: Runner, function: Pieces, state: Any, steps: int, most_steps: int
+) -> DescentState:
     """The length of a block changes no step, so the time of each may set that of the next."""
-    steps = 1
 
     def block(state: Any, _: Any) -> Any:
         nonlocal steps
         began = time.perf_counter()
-        state = jax.block_until_ready(function.advance(_block, state, steps))
+        state = function.advance(_block, state, steps)
+        state.arrays[0].block_until_ready()
         in_time = steps * _BLOCK_SECONDS / max(time.perf_counter() - began, 1e-9)
         steps = min(max(int(in_time), 1), most_steps)
         return state

@@ -71,11 +71,14 @@ class _Programs:
 
     def __init__(self, jitted: Any, batch: Arguments) -> None:
         self._jitted, self._batch = jitted, batch
+        self._traced: dict = {}
         self._compiled: dict = {}
 
     def traced(self, size: int, device: Any) -> Any:
-        args, keywords = self._batch.chunk_types(size, device)
-        return self._jitted.trace(*args, **keywords)
+        if (size, device) not in self._traced:
+            args, keywords = self._batch.chunk_types(size, device)
+            self._traced[size, device] = self._jitted.trace(*args, **keywords)
+        return self._traced[size, device]
 
     def compiled(self, size: int, device: Any) -> Any:
         if (size, device) not in self._compiled:
