@@ -45,7 +45,7 @@ class Uncertain:
     _flags: Any  # In the order of `names`.
 
     def _has(self, flag: Flag) -> jax.Array:
-        return self._flags & np.int8(flag) != 0
+        return self._flags.astype(np.int8) & np.int8(flag) != 0
 
     @property
     def on_bound(self) -> Any:
@@ -112,7 +112,9 @@ class Uncertain:
             np.hstack([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(part)])
             for part in (vectors.split(self.x)[0], self.standard_errors)
         )
-        columns = zip(names, values, errors, map(_remark, self._flags.tolist()), strict=True)
+        columns = zip(
+            names, values, errors, map(_remark, np.asarray(self._flags, int)), strict=True
+        )
         rows = [{"name": n, **_rounded(v, e), "": remark} for n, v, e, remark in columns]
         strong = sorted(
             np.argwhere(abs(correlation) >= _STRONG), key=lambda at: -abs(correlation[*at])

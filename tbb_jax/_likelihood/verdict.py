@@ -109,7 +109,9 @@ def _compare(
     is_first, is_open = probes.length == _FIRST_PROBE, probes.radius == 0
     ratio = tree.divide(seen * jnp.sign(predicted), abs(predicted))
     is_close = is_first & ((abs(ratio - 1) < _CLOSE) | is_blocked).all(axis=0)
-    agrees = ((ratio > 1 / _FACTOR) & (ratio < _FACTOR) | is_blocked).all(axis=0)
+    # Nearer probes should agree better, while the part of rounding in them grows.
+    factor = jnp.where(probes.in_a_row < 2, _FACTOR, 2).astype(ratio.dtype)[None]
+    agrees = ((ratio * factor > 1) & (ratio < factor) | is_blocked).all(axis=0)
     # Probes that tell nothing continue a run of agreement, but begin none.
     agrees &= (probes.in_a_row > 0) | ~is_blocked.all(axis=0)
     in_a_row = jnp.where(agrees, probes.in_a_row + 1, 0)

@@ -60,6 +60,7 @@ def test_against_statsmodels(dtype, name, sandwich):
 
 @SLOW
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.release
 def test_against_iminuit(name):
     iminuit = pytest.importorskip("iminuit", reason="needs the dev extra")
     estimate = estimated(model := MODELS[name])

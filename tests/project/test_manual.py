@@ -5,9 +5,10 @@ from importlib.util import find_spec
 
 import pytest
 
-from tests.helpers import ROOT, output_of
+from tests.helpers import ROOT, for_release, output_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = [page for page in PAGES if "```py" in page.read_text("utf-8")]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -16,7 +17,7 @@ def name(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if "```py" in p.read_text("utf-8")], ids=name)
+@pytest.mark.parametrize("page", for_release(EXAMPLES, *EXAMPLES[1:]), ids=name)
 def test_examples_run_and_print_what_they_say(page):
     for module in ("gpjax", "jaxopt", "nemos", "numpyro", "sklearn"):
         if module in page.read_text("utf-8") and find_spec(module) is None:
