@@ -128,9 +128,13 @@ def differentiable_estimate(
     value, one = found.value.astype(x.dtype), jnp.ones_like(found.grad_norm)
     # With this norm, no run that stalled is taken to be near enough.
     flat = dataclasses.replace(
-        result, x=inside, value=value, grad=tree.flat(found.grad), grad_norm=jnp.inf * one
+        result,
+        x=inside,
+        value=value,
+        grad=tree.flat(found.grad),
+        grad_norm=jnp.inf * one,
+        status=found.status,
     )
-    flat = dataclasses.replace(flat, status=found.status)
     flat = implicit.differentiable(flat, one, problem, vectors.as_floating(x0))
     errors = found.covariance, found.standard_errors
     covariance, errors = without_derivative(errors, tree.inexact_leaves((f, given)))

@@ -1,7 +1,7 @@
 """Minus the log-likelihood as a function of a flat vector, and the runners that call it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def trace(function: vectors.UserFunction, x: Tree) -> Objective:
 
 
 def flat_box(box: Box | None, x: Tree) -> Box:
-    return Box(*map(tree.flat, bounds.fitted(box or bounds.check((None, None), x), x)))
+    return cast(Box, bounds.flat(box or bounds.check((None, None), x), x))
 
 
 def hosted_runner(build: Callable, user: Any, x: Tree) -> Hosted:
