@@ -89,7 +89,8 @@ class _Programs:
 def _may_be_cut(batch: Arguments) -> bool:
     has_mesh = len(batch.devices) > 1 or not jax.sharding.get_abstract_mesh().empty
     # Only `jit` itself runs a function again without compiling, to find the line at fault.
-    is_debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit
+    switches = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
+    is_debugging = any(getattr(jax.config, name) for name in switches)
     return batch.lanes > 0 and not (has_mesh or is_debugging or batch.has_sparse_lanes)
 
 
