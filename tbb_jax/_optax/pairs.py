@@ -81,15 +81,16 @@ def scale_by_pairs(control: StepControl, pairs: int | str) -> optax.GradientTran
 
 def _learn_pair(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, Any, jax.Array]:
     y = tree.sub(grad, state.updates)
-    (unit_s, s_unit), (_, y_unit) = tree.normalise(s), tree.normalise(y)
+    (_, s_unit), (_, y_unit) = tree.normalise(s), tree.normalise(y)
     slopes, started = diagonal.Slopes(grad, y), state.count > 0
-    terms = (unit_s, unit_s), *diagonal.balance_terms(state.memory, slopes)
-    scaled, (ss, *balance) = ring.examine(state.memory, s, y, (s_unit, y_unit), *terms)
+    terms = diagonal.balance_terms(state.memory, slopes)
+    scaled, balance = ring.examine(state.memory, s, y, (s_unit, y_unit), *terms)
     memory = ring.store(state.memory, scaled, started, forget=~scaled.is_convex)
-    memory = diagonal.learn_units(memory, slopes, balance, started)
+    memory, scaled = diagonal.learn_units(memory, scaled, slopes, balance, started)
     memory, pair, length = diagonal.update(memory, scaled, slopes, y_unit, started)
 
     # After a failed search nothing has moved, and the diagonal alone gets a try.
+    ss = scaled.plain_squares[0]
     moved = (ss > 0) & jnp.isfinite(length)
     uphill = bfgs.UPHILL_GROWTH * s_unit * jnp.sqrt(tree.unit_of(ss)) / tree.unit_of(length)
     return memory, pair, length, jnp.where(moved, uphill, state.stepsize)

@@ -19,9 +19,11 @@ _MOST_GROWTH = 100
 # 3% of the variables lag at r = 0.005, or 2% at r = 0.02 once mean(D)·mean(1/D) exceeds 100.
 _STRICT_FRACTION, _STRICT_R = 0.03, 0.005
 _LOOSE_FRACTION, _LOOSE_R, _UNEVEN = 0.02, 0.02, 100
-_SINGLE_R = 1e-6  # At this r, one lagging variable is enough.
-# Entries of D then grow by at most 4 times a step, until they are within 100 times of their target.
-_MOST_BOOST, _NEAR_TARGET = 4, 100
+# Entries of D then grow by at most 8 times a step, until they are within 100 times of their target,
+_MOST_BOOST, _NEAR_TARGET = 8, 100
+_MOST_ASYMMETRY = 0.3  # provided that s·q and p·y differ by no more than this relative amount.
+_SINGLE_R, _SINGLE_BOOST = 1e-6, 4  # At this r, one lagging variable is enough.
+_WORSE = 1.01  # D becomes uniform if it fits a pair worse than that would, by more than rounding.
 
 
 class Slopes(NamedTuple):
@@ -46,17 +48,22 @@ def balance_terms(memory: Memory, slopes: Slopes) -> list[tuple[Tree, None]]:
     return [(v, None) for v in (*counts, memory.diagonal, inverse)]
 
 
-def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) -> Memory:
-    """Raise D for the variables in small units, while the units are unbalanced.
+def learn_units(
+    memory: Memory, scaled: ScaledPair, slopes: Slopes, sums: list, learn: jax.Array
+) -> tuple[Memory, ScaledPair]:
+    """Raise D for the variables in small units, or make it uniform if they share one unit.
 
-    `update` raises D only for variables that move, and these barely do. With u = D·Σ y²/(s·y) over
-    the pairs, each free entry of D is multiplied by max u/(100·u), kept within [1, 4].
+    `update` raises D only for variables that move, and those in small units barely do. With
+    u = D·Σ y²/(s·y) over the pairs, each free entry of D is multiplied by max u/(100·u), kept
+    within [1, 8]. Variables also lag beside two atoms that overlap, or in a valley that bends. That
+    passes, and so it counts only while the last two pairs agree on the curvature.
     """
     (strict, loose, free, total, inverse_total), d = sums, memory.diagonal
     size = jnp.asarray(tree.size(d) * 1.0, total.dtype)
-    uneven = total / size * inverse_total > _UNEVEN * size
+    mean = total / size
+    uneven = mean * inverse_total > _UNEVEN * size
     many_lag = (strict > _STRICT_FRACTION * free) | uneven & (loose > _LOOSE_FRACTION * free)
-    unbalanced = learn & many_lag
+    unbalanced = learn & many_lag & (scaled.asymmetry < _MOST_ASYMMETRY**2 * scaled.sy)
 
     def boosted() -> Tree:
         u = tree.multiply(d, memory.change_squares())
@@ -68,7 +75,13 @@ def learn_units(memory: Memory, slopes: Slopes, sums: list, learn: jax.Array) ->
 
         return jax.tree.map(leaf, d, u, tree.as_real(slopes.grad))
 
-    return memory._replace(diagonal=if_any_lane(unbalanced, boosted, lambda: d))
+    # (s·D⁻¹s)(y·Dy) ≥ (s·y)², with equality if D is a multiple of the inverse Hessian.
+    ss, yy = scaled.plain_squares
+    resets = learn & scaled.is_convex & ~uneven & (scaled.ss * scaled.yy > _WORSE * ss * yy)
+    d = if_any_lane(unbalanced, boosted, lambda: memory.diagonal)
+    d = jax.tree.map(lambda d: jnp.where(resets, mean.astype(d.dtype), d), d)
+    ss, yy = tree.where(resets, (ss / mean, yy * mean), (scaled.ss, scaled.yy))
+    return memory._replace(diagonal=d), scaled._replace(ss=ss, yy=yy)
 
 
 def raise_stepsizes(memory: Memory, least: Tree) -> tuple[Memory, jax.Array]:
@@ -102,7 +115,8 @@ def update(
     def leaf(d: jax.Array, s: jax.Array, y: jax.Array, lags: jax.Array) -> jax.Array:
         by_y, by_s, by_c = (v.astype(d.dtype) for v in (1 / yy, 1 / ss, ratio * (sy / yy)))
         denominator = jnp.maximum(1 + by_y * (d * y * y) - by_s * (s / d * s), 1 / _MOST_GROWTH)
-        new, tiny = by_c * d / denominator * (1 + (_MOST_BOOST - 1) * lags), jnp.finfo(d.dtype).tiny
+        new = by_c * d / denominator * (1 + (_SINGLE_BOOST - 1) * lags)
+        tiny = jnp.finfo(d.dtype).tiny
         return jnp.where(learn, jnp.clip(new, tiny, 1 / tiny), d)
 
     diagonal = jax.tree.map(leaf, memory.diagonal, scaled.s, scaled.y, slopes.lagging(_SINGLE_R))

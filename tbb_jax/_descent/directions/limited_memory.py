@@ -96,7 +96,7 @@ class LimitedMemory(QuasiNewton):
         forget = accepted & ~scaled.is_convex | has_failed(move, outcome)
         memory = ring.store(old.cache.memory, scaled, accepted, forget)
         if self.apply is None:
-            memory = diagonal.learn_units(memory, slopes, balance, accepted)
+            memory, scaled = diagonal.learn_units(memory, scaled, slopes, balance, accepted)
             unit = tree.unit_of(new.cache.free_norm)
             memory, pair, length = diagonal.update(memory, scaled, slopes, unit, accepted)
             new = new._replace(cache=new.cache._replace(length=length))

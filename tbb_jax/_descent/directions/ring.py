@@ -91,6 +91,8 @@ class ScaledPair(NamedTuple):
     py: jax.Array
     ss: jax.Array  # ŝ·D⁻¹ŝ
     yy: jax.Array  # ŷ·Dŷ
+    plain_squares: list[jax.Array]  # ŝ·ŝ and ŷ·ŷ
+    asymmetry: jax.Array  # (s·q − p·y)²/(p·q), in the unit of ŝ·ŷ. On a quadratic it is zero.
 
     @property
     def is_convex(self) -> jax.Array:
@@ -121,11 +123,12 @@ def examine(
     """The pair (s, y) in the units (a, b), and any other inner products from the same pass."""
     a, b = units
     s, y = tree.as_real((tree.scale(1 / a, s), tree.scale(1 / b, y)))
-    p, q, *_ = memory.newest_pair()
-    sy, sq, py, ss, yy, *rest = tree.dots(
-        (s, y), (s, q), (p, y), *squares(memory.diagonal, s, y), *tree.as_real(others)
-    )
-    return ScaledPair(s, y, a / b, a * b, sy, sq, py, ss, yy), rest
+    p, q, pq, last_ratio = memory.newest_pair()
+    own = (s, y), (s, q), (p, y), *squares(memory.diagonal, s, y), (s, s), (y, y)
+    sy, sq, py, ss, yy, *rest = tree.dots(*own, *tree.as_real(others))
+    ratio = a / b / last_ratio
+    asymmetry = tree.divide((sq * ratio - py) ** 2, ratio * pq, jnp.inf)
+    return ScaledPair(s, y, a / b, a * b, sy, sq, py, ss, yy, rest[:2], asymmetry), rest[2:]
 
 
 def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
@@ -137,22 +140,19 @@ def squares(diagonal: Tree, s: Tree, y: Tree) -> list[tuple[Tree, Tree]]:
 
 def store(memory: Any, scaled: ScaledPair, learn: jax.Array, forget: jax.Array) -> Any:
     """Add a convex pair, if `learn`. Drop all pairs, if `forget`."""
-    new = _conjugated(scaled, *memory.newest_pair())
+    new = _conjugated(scaled, *memory.newest_pair()[:3])
     return memory.with_pair(new, learn & scaled.is_convex, forget)
 
 
-def _conjugated(
-    scaled: ScaledPair, p: Tree, q: Tree, pq: jax.Array, last_ratio: jax.Array
-) -> tuple:
+def _conjugated(scaled: ScaledPair, p: Tree, q: Tree, pq: jax.Array) -> tuple:
     """(s − a·p, y − b·q), its s·y and its ratio, with a = s·q/p·q and b = p·y/p·q.
 
     On a quadratic with D fixed, such pairs give the directions of conjugate gradients with no
     exact search.
     """
     a, b = tree.divide(scaled.sq, pq), tree.divide(scaled.py, pq)
-    sy, ratio = scaled.sy - a * b * pq, scaled.ratio / last_ratio
-    asymmetry = (a * ratio - b) ** 2 / ratio * pq
-    conjugate = (sy > _LEAST_CURVATURE * scaled.sy) & (asymmetry < _MOST_ASYMMETRY**2 * sy)
+    sy = scaled.sy - a * b * pq
+    conjugate = (sy > _LEAST_CURVATURE * scaled.sy) & (scaled.asymmetry < _MOST_ASYMMETRY**2 * sy)
     a, b, sy = tree.where(conjugate, (a, b, sy), (0, 0, scaled.sy))
     return (
         tree.add_scaled(scaled.s, -a, p),
