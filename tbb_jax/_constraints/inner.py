@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from tbb_jax._constraints.lagrangian import Augmentation, ConstraintVector, Evaluation
+from tbb_jax._constraints.optimality import allowed_residual
 from tbb_jax._constraints.scaling import FACTOR, Scales
 from tbb_jax._descent import descent
 from tbb_jax._descent.directions.base import length_of
@@ -21,6 +22,7 @@ from tbb_jax._result import RUNNING, Status, first_status
 
 INEXACT = 100  # The status of a subproblem that has ended early, for an update of λ.
 _UNBOUNDED_THRESHOLD = 1e15  # It has diverged if f has decreased by this multiple of its scale.
+_SETTLED = 0.01  # Multipliers have settled if they change by this fraction of the greatest.
 _FORCING = 0.3  # It may end once its gradient is this fraction of ρ·‖v‖,
 _NOISE = 1e3  # or once it has settled within so many times ε·ρ, which the rounding of c can cause.
 
@@ -33,11 +35,25 @@ class Subproblem(NamedTuple):
     least_value: jax.Array  # Below this it has diverged.
     is_exact: jax.Array  # Whether it must reach a minimum, even where the constraints are violated.
     first_step: jax.Array
+    first_c: jax.Array  # At the start of the whole run.
+    f_size: jax.Array  # |f| + |f − f₀|
+
+    def widths(self, c: jax.Array) -> jax.Array:
+        """What takes the place of |J|·|x| where that is greater, so that no origin enters.
+
+        It is how far a constraint has come, or the change of it that would change f by `f_size`.
+        The second needs multipliers that have settled, since too small a ρ leaves them too small.
+        """
+        multipliers = abs(self.term.next_multipliers(self.limits, c))
+        change = self.term.rho * abs(self.term.gaps(self.limits, c))
+        has_settled = change <= _SETTLED * (multipliers * self.term.scales).max(initial=0)
+        by_f = jnp.where(has_settled, tree.divide(self.f_size, multipliers, jnp.inf), 0)
+        return jnp.maximum(abs(c - self.first_c), by_f)
 
     def holds(self, c: jax.Array, scales: jax.Array) -> jax.Array:
         """Whether these values are feasible, and complementary to the multipliers."""
         gaps = abs(self.term.gaps(self.limits, c)) * self.term.scales
-        return jnp.all(gaps <= self.accuracy * scales + 4 * tree.eps(c) * abs(c))
+        return jnp.all(gaps <= allowed_residual(self.accuracy, c, scales, self.widths(c)))
 
 
 def least_value(now: tuple[Evaluation, Scales], first: tuple[Evaluation, Scales]) -> jax.Array:
@@ -70,8 +86,9 @@ def start(
     # The tests are relative to the whole run, and to ‖∇f‖, which is ‖Jᵀλ‖ at a solution.
     norm = jnp.where(keeps_curvature, last.watch.start.grad_norm, 0)
     norm = jnp.maximum(norm, length_of(tree.finite_or_zero(at.grad)))
+    decrease = jnp.minimum(sub.scales.objective, sub.f_size)
     origin = new.watch.start._replace(
-        value=new.watch.start.value + sub.scales.objective.astype(value.dtype),
+        value=new.watch.start.value + decrease.astype(value.dtype),
         grad_norm=jnp.where(norm > 0, norm, new.watch.start.grad_norm),
     )
     # The search must allow for the rounding of the constraints, beside that of f.

@@ -21,6 +21,8 @@ from tbb_jax._descent.state import DescentSettings
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
 
+_ROUNDING = 2  # The effect of moving each variable by so many ε·|x| is always tolerated.
+
 
 class Errors(NamedTuple):
     """Which entries fail the test."""
@@ -30,11 +32,7 @@ class Errors(NamedTuple):
 
     @property
     def is_solution(self) -> jax.Array:
-        return ~(any_of(self.gradient) | self.constraints.any())
-
-
-def any_of(flags: Tree) -> jax.Array:
-    return jnp.array([leaf.any() for leaf in jax.tree.leaves(flags)]).any()
+        return ~(tree.any_of(self.gradient) | self.constraints.any())
 
 
 def tolerances(method: DescentSettings, x: Tree) -> tuple[jax.Array, jax.Array]:
@@ -79,9 +77,17 @@ def free_part(method: DescentSettings, x: Tree, vector: Tree, stepsize: jax.Arra
     return magnitudes(method.geometry.residual_near(point, stepsize)(x, vector))
 
 
-def is_violated(method: DescentSettings, residual: jax.Array, new: Estimates) -> jax.Array:
-    rounding = 4 * tree.eps(new.at.x) * abs(new.at.c)
-    return ~(abs(residual) <= tolerances(method, new.at.x)[1] * new.local_scales + rounding)
+def allowed_residual(rtol: jax.Array, c: jax.Array, scales: jax.Array, widths: Any) -> jax.Array:
+    """rtol·min(|J|·|x|, width), or what rounding x and c can cause."""
+    of_x = jnp.maximum(rtol * jnp.minimum(scales, widths), _ROUNDING * tree.eps(c) * scales)
+    return of_x + 4 * tree.eps(c) * abs(c)
+
+
+def is_violated(
+    method: DescentSettings, residual: jax.Array, new: Estimates, widths: Any = jnp.inf
+) -> jax.Array:
+    rtol = tolerances(method, new.at.x)[1]
+    return ~(abs(residual) <= allowed_residual(rtol, new.at.c, new.local_scales, widths))
 
 
 def errors(
@@ -90,14 +96,22 @@ def errors(
     new: Estimates,
     curvature: Tree,
     step: jax.Array,
+    widths: jax.Array,
+    f_size: jax.Array,
 ) -> Errors:
-    (x, _, grad, c), delta = new.at, tolerances(method, new.at.x)[0]
+    def without_origin(hx: jax.Array, x: jax.Array) -> jax.Array:
+        """|H|·|x|, with |x| replaced by the move that would change f by its size if that is less."""
+        fraction = jnp.sqrt(tree.divide(f_size.astype(hx.dtype), hx * x, 1))
+        return hx * jnp.minimum(fraction + (16 * _ROUNDING * eps / delta).astype(hx.dtype), 1)
+
+    (x, _, grad, c), delta, eps = new.at, tolerances(method, new.at.x)[0], tree.eps(new.at.x)
+    curvature = jax.tree.map(without_origin, curvature, magnitudes(x))
     residual = free_part(method, x, tree.sub(grad, new.jt_lambda), step)
     terms = tree.add(
         tree.add(magnitudes(tree.finite_or_zero(grad)), new.jt_lambda_terms), curvature
     )
     failed = jax.tree.map(lambda r, most: ~(r <= most), residual, tree.scale(delta, terms))
-    return Errors(failed, is_violated(method, limits.residual(c, new.multipliers), new))
+    return Errors(failed, is_violated(method, limits.residual(c, new.multipliers), new, widths))
 
 
 def is_least_violation(
@@ -115,7 +129,7 @@ def is_least_violation(
     terms, residual = new.jt_lambda_terms, limits.residual(new.at.c, new.dominant)
     remains = jax.tree.map(lambda p, t, h: ~(p <= t / 100 + 4 * h), slope, terms, curvature)
     is_far = 4 * tree.dot(slope, sizes) < -tree.dot(new.dominant, residual)
-    return ~any_of(remains) & is_far & is_violated(method, excess, new).any()
+    return ~tree.any_of(remains) & is_far & is_violated(method, excess, new).any()
 
 
 def nearest_zeros(

@@ -42,7 +42,7 @@ def start(
     no, is_feasible = jnp.array(False), termination.is_feasible(method, limits, first)
     value = jnp.where(is_feasible, method.geometry.penalised(at.value, at.x), jnp.inf)
     rest = scales, no, no, ~no, is_feasible, Counters(*[jnp.int32(0)] * 4), status
-    return OuterState(at, guess, scales.least_rho, *rest), Origin(at, scales, value)
+    return OuterState(at, at.x, guess, scales.least_rho, *rest), Origin(at, scales, value)
 
 
 def first_run(method: DescentSettings, at: Evaluation) -> DescentState:
@@ -61,10 +61,25 @@ def plan(
     accuracy = jnp.where(counters.idle >= SUSPICIOUS_IDLE, loose, strict)
     least, term = inner.least_value((state.at, state.scales), origin[:2]), state.term
     is_exact = counters.infeasible > 0
-    sub = Subproblem(limits, term, state.scales, accuracy, least, is_exact, run.num_steps)
+    so_far = run.num_steps, origin.at.c, _f_size(state.at, origin)
+    sub = Subproblem(limits, term, state.scales, accuracy, least, is_exact, *so_far)
     last_term = term._replace(rho=jnp.where(state.only_tests, 0, state.rho))
     active = (state.status == RUNNING) & ~state.only_tests
     return sub, term.next_multipliers(limits, state.at.c), last_term, active
+
+
+def _f_size(at: Evaluation, origin: Origin) -> jax.Array:
+    return (abs(at.value) + abs(at.value - origin.at.value)).astype(at.c.dtype)
+
+
+def _errors(
+    method: DescentSettings, sub: Subproblem, run: DescentState, new: Estimates, curvature: Tree
+) -> optimality.Errors:
+    sizes = (
+        sub.widths(new.at.c),
+        jnp.maximum(sub.f_size, abs(new.at.value).astype(sub.f_size.dtype)),
+    )
+    return optimality.errors(method, sub.limits, new, curvature, run.proposed, *sizes)
 
 
 def probes(
@@ -72,7 +87,7 @@ def probes(
 ) -> tuple[jax.Array, tuple]:
     """How many probes of the curvature the optimality test needs, and zeros for their result."""
     zeros = tree.zeros_like(new.jt_lambda_terms)
-    passes_without = optimality.errors(method, sub.limits, new, zeros, run.proposed).is_solution
+    passes_without = _errors(method, sub, run, new, zeros).is_solution
     may_be_infeasible = (state.counters.idle >= SUSPICIOUS_IDLE) & ~state.was_feasible
     is_due = termination.is_done(state, sub, run, new) & ~passes_without | may_be_infeasible
     count = jnp.where(is_due & (state.status == RUNNING), optimality.num_probes(new.at.x), 0)
@@ -89,7 +104,7 @@ def update(
     curvatures: tuple,
 ) -> OuterState:
     """Test the point at which a subproblem has ended, and update λ, ρ and the scales."""
-    errors = optimality.errors(method, sub.limits, end, curvatures[0], run.proposed)
+    errors = _errors(method, sub, run, end, curvatures[0])
     last = termination.outcome(method, state, origin, sub, run, end, errors, curvatures[1])
     counters = state.counters.after(last)
     status = termination.status(last, counters, method.budget.is_spent(run.num_steps))
@@ -100,7 +115,9 @@ def update(
     sizes = scaling.fresh_sizes(new.scales.sizes, x, end, curvatures[0])
     zeroed = new._replace(at=new.at._replace(x=x), multipliers=multipliers)
     zeroed = zeroed._replace(scales=new.scales._replace(sizes=sizes))
-    new = tree.where(last.is_retested & goes_on, zeroed, new)
+    new = tree.where(last.is_retested & goes_on, zeroed._replace(unzeroed=end.at.x), new)
+    # Where that has raised f, as beside a logarithm, those entries were no noise.
+    restored = state._replace(at=state.at._replace(x=state.unzeroed))
 
     # A subproblem that diverged is repeated with a greater ρ. One that ended at a degenerate point
     # also gets λ = 0 and a short first step, and a run that ended above its start returns there.
@@ -112,9 +129,9 @@ def update(
     from_start = cautious._replace(at=origin.at, rho=rho, scales=origin.scales)
     new = tree.where(last.is_degenerate & goes_on, cautious, new)
     new = tree.where(last.has_diverged & goes_on, again, tree.where(last.is_worse, from_start, new))
-    return new._replace(
+    return tree.where(last.is_spoilt, restored, new)._replace(
         keeps_curvature=~(last.has_failed | last.is_degenerate | last.restarts),
-        only_tests=last.is_retested,
+        only_tests=last.is_retested | last.is_spoilt,
         has_new_scales=last.restarts,
         was_feasible=state.was_feasible | termination.is_feasible(method, sub.limits, end),
         counters=counters,

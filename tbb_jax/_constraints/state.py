@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from tbb_jax._constraints.lagrangian import Augmentation, Evaluation
 from tbb_jax._constraints.scaling import Scales
+from tbb_jax._jax.tree import Tree
 
 # If so many outer iterations have not reduced the gaps, suspect rounding error or infeasibility.
 SUSPICIOUS_IDLE = 2
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
     is_unbounded: jax.Array
     is_retested: jax.Array  # It can do no more, and failed the optimality test for the first time,
     restarts: jax.Array  # or for the second.
+    is_spoilt: jax.Array  # The zeros of that second test have raised f.
 
 
 class Counters(NamedTuple):
@@ -54,6 +56,7 @@ class Origin(NamedTuple):
 
 class OuterState(NamedTuple):
     at: Evaluation
+    unzeroed: Tree  # x, before entries were last set to 0.
     multipliers: jax.Array
     rho: jax.Array
     scales: Scales

@@ -16,6 +16,7 @@ from tbb_jax._result import Status, first_status
 
 _SHRINKAGE = 0.25  # An outer iteration improves if it leaves this fraction of the greatest gap.
 _VANISHED = 1e-4  # A gradient has vanished if one subproblem leaves this fraction of it.
+_SPOILT = 1e-3  # Zeros have spoilt a point if they raise f by this fraction of its size.
 _MOST_IDLE, _MOST_RESTARTS, _MOST_OUTER = 20, 8, 100
 
 
@@ -33,7 +34,9 @@ def outcome(
     at, sizes = new.at, grown(state.scales.sizes, new.at.x)
     converged, diverged = (run.status == s.value for s in (Status.CONVERGED, Status.UNBOUNDED))
     is_degenerate = _is_degenerate(method, sub.limits, state, new)
-    is_kept = ~(diverged | is_degenerate)
+    rise = (at.value - state.at.value).astype(sub.f_size.dtype)
+    is_spoilt = state.only_tests & ~(rise <= _SPOILT * sub.f_size) & ~errors.is_solution
+    is_kept = ~(diverged | is_degenerate | is_spoilt)
     done = is_kept & is_done(state, sub, run, new)
     is_worse = done & _is_worse(method, origin, new)
     is_retested = done & ~(state.only_tests | errors.is_solution | is_worse)
@@ -57,6 +60,7 @@ def outcome(
         is_unbounded=diverged & is_near,
         is_retested=is_retested,
         restarts=done & ~is_retested,
+        is_spoilt=is_spoilt,
     )
 
 
@@ -120,5 +124,5 @@ def _is_degenerate(
     slope, before = (length_of(tree.multiply(g, sizes)) for g in (grad, old.grad))
     is_violated = optimality.is_violated(method, limits.excess(c), new)
     of_c = jnp.any(is_violated & (new.scales < _VANISHED * state.scales.measured))
-    on_bound = optimality.any_of(jax.tree.map(lambda x, a, b: (x <= a) | (x >= b), x, *box))
+    on_bound = tree.any_of(jax.tree.map(lambda x, a, b: (x <= a) | (x >= b), x, *box))
     return on_bound & (of_c | (slope < _VANISHED * before) & (value >= old.value))

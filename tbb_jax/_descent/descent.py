@@ -14,6 +14,7 @@ from tbb_jax._descent import best, line_search, safeguards
 from tbb_jax._descent.best import BestWithGradient
 from tbb_jax._descent.directions.base import Point, StepOutcome, Trial
 from tbb_jax._descent.pair import Pair
+from tbb_jax._descent.safeguards import within_max_move
 from tbb_jax._descent.state import DescentSettings, DescentState
 from tbb_jax._descent.stepsize import Taken
 from tbb_jax._descent.stopping import termination
@@ -47,10 +48,16 @@ def run(
     def review(state: DescentState) -> DescentState:
         def probe(found: Findings) -> Findings:
             x = runner.method(_probe_point, found, state)
-            return runner.advance(_after_probe, found, state, x, evaluate(x)[1])
+            return runner.advance(_after_probe, found, state, x, *evaluate(x)[:2])
 
         found = runner.while_loop(is_unfinished, probe, runner.start(_first_probe, state))
-        return runner.advance(_after_probes, state, found)
+        state = runner.advance(_after_probes, state, found)
+        if found.plateau is None:
+            return state
+        is_lower = found.plateau.is_lower > 0
+        return if_any_lane(
+            is_lower, lambda: runner.advance(_step_back, state, found), lambda: state
+        )
 
     return runner.iterate(iteration, state, review, until)
 
@@ -63,7 +70,7 @@ def start(method: DescentSettings, x0: Tree, value: jax.Array, grad: Tree) -> De
     point = method.geometry.point(x0, grad)
     stepsize = method.control.first(*method.geometry.direction(point))
     state = _state_at(method, point, value, stepsize, jnp.int32(0), jnp.int32(1))
-    entry = History(state.best.value, point.grad_norm, stepsize, state.num_evaluations)
+    entry = History(state.best.value, point.grad_norm, state.stepsize, state.num_evaluations)
     return state._replace(history=history.start(entry, method.budget.history_length))
 
 
@@ -82,7 +89,7 @@ def _state_at(
     values = jnp.full(method.memory, value)
     at = Position(method.geometry, method.budget, method.policy, point, values, stepsize, *counts)
     watch, status = termination.at_start(at)
-    return DescentState(
+    state = DescentState(
         point=point,
         recent_values=values,
         proposed=stepsize,
@@ -95,6 +102,7 @@ def _state_at(
         watch=watch,
         history=None,
     )
+    return within_max_move(method, state)
 
 
 def trial_point(method: DescentSettings, state: DescentState) -> Tree:
@@ -144,7 +152,7 @@ def proceed(
         num_steps=jnp.where(trial.accepted, k, old.num_steps),
         num_evaluations=old.num_evaluations + active.astype(jnp.int32),
     )
-    return _record(method, new, trial, pair, active)
+    return _record(method, within_max_move(method, new), trial, pair, active)
 
 
 def _record(
@@ -170,7 +178,7 @@ def _position(method: DescentSettings, state: DescentState) -> Position:
 
 
 def _probing(method: DescentSettings, state: DescentState) -> Probing:
-    return termination.probing(_position(method, state), state.watch, state.status)
+    return termination.probing(_position(method, state), state.watch, state.status, method.x0)
 
 
 def _first_probe(method: DescentSettings, state: DescentState) -> Findings:
@@ -182,9 +190,9 @@ def _probe_point(method: DescentSettings, found: Findings, state: DescentState) 
 
 
 def _after_probe(
-    method: DescentSettings, found: Findings, state: DescentState, x: Tree, grad: Tree
+    method: DescentSettings, found: Findings, state: DescentState, x: Tree, value: Any, grad: Tree
 ) -> Findings:
-    return _probing(method, state).update(found, x, grad)
+    return _probing(method, state).update(found, x, value, grad)
 
 
 def _after_probes(method: DescentSettings, state: DescentState, found: Findings) -> DescentState:
@@ -203,7 +211,31 @@ def _after_probes(method: DescentSettings, state: DescentState, found: Findings)
     if record is not None:
         counts = record.num_evaluations.at[state.num_steps].add(probes)
         record = record._replace(num_evaluations=counts)
-    return state._replace(watch=watch, status=status, num_evaluations=count, history=record)
+    state = state._replace(watch=watch, status=status, num_evaluations=count, history=record)
+    return within_max_move(method, state)
+
+
+def _step_back(method: DescentSettings, old: DescentState, found: Findings) -> DescentState:
+    """Step to the lower point that a probe has found off a plateau, and forget the curvature.
+
+    If `max_move` or `max_steps` forbids that, the run fails.
+    """
+    back, is_spent = found.plateau, method.budget.is_spent(old.num_steps)
+    assert back is not None
+    failure = jnp.where(is_spent, Status.MAX_STEPS.value, Status.STALLED.value)
+    failed = old._replace(status=jnp.where(back.is_lower > 0, failure, old.status))
+    if method.max_move is not None:
+        return failed
+    x, k = method.geometry.enter(back.point(_position(method, old), method.x0)), old.num_steps + 1
+    point = method.geometry.point(x, back.grad)
+    stepsize = method.control.first(*method.geometry.direction(point))
+    new = resume(method, old._replace(num_steps=k), point, back.value, stepsize)
+    entry = History(new.best.value, point.grad_norm, stepsize, new.num_evaluations)
+    new = new._replace(
+        watch=old.watch._replace(stall=new.watch.stall),
+        history=history.record(old.history, k, entry, jnp.array(True)),
+    )
+    return tree.where((back.is_lower > 0) & ~is_spent, new, failed)
 
 
 def best_gradient(runner: Runner, state: DescentState) -> Tree:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 from tbb_jax._descent import line_search
@@ -12,6 +13,7 @@ from tbb_jax._jax import tree
 
 # A search fails once it has shortened the step by this factor, the default range of stepsizes.
 _LEAST_FRACTION = 1e-60
+_MOST_CUTS = 24  # For `max_move`. Together they shorten a step by more than that.
 
 
 def checked_trial(
@@ -62,3 +64,26 @@ def where_f_is_linear(
             jnp.where(rejects_most & (proposed > 1e3 * taken), 1.25 * taken, doubled)
         )
     return jnp.where(trial.unchanged, control.clip(jnp.maximum(proposed, 16 * taken)), proposed)
+
+
+def within_max_move(method: DescentSettings, state: DescentState) -> DescentState:
+    """Shorten the next step, as the search would, until no entry moves by more than `max_move`.
+
+    One cut is enough where s is in proportion to the stepsize. A bound or a prox can spoil that,
+    so the k-th cut is at least 2ᵏ⁻¹-fold.
+    """
+    if method.max_move is None:
+        return state
+
+    def excess(stepsize: jax.Array) -> jax.Array:
+        s = tree.sub(method.geometry.trial(state.point, state.proposed, stepsize), state.point.x)
+        return tree.max_abs(jax.tree.map(lambda s, most: abs(s) / most, s, method.max_move))
+
+    def cut(carry: tuple) -> tuple:
+        stepsize, ratio, least = carry
+        stepsize /= jnp.maximum(1.001 * jnp.minimum(ratio, 1e30), least)
+        return stepsize, excess(stepsize), 2 * least
+
+    first = state.stepsize, excess(state.stepsize), jnp.ones_like(state.stepsize)
+    stepsize, *_ = lax.while_loop(lambda c: (c[1] > 1) & (c[2] < 2**_MOST_CUTS), cut, first)
+    return state._replace(stepsize=stepsize)

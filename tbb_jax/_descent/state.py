@@ -11,6 +11,7 @@ from tbb_jax._descent.line_search import Search
 from tbb_jax._descent.policy import Policy
 from tbb_jax._descent.stepsize import StepControl
 from tbb_jax._descent.stopping.state import TerminationState
+from tbb_jax._jax.tree import Tree
 from tbb_jax._result import History
 from tbb_jax._running.budget import Budget
 
@@ -27,6 +28,8 @@ class DescentSettings(NamedTuple):
     policy: Policy
     keeps_best_gradient: bool
     searches: bool  # Otherwise every finite trial is accepted.
+    max_move: Tree  # None, or a positive limit for each entry.
+    x0: Tree  # Where a variable whose slope has vanished is tried again.
     first_step: ArrayLike = 0  # The steps that were taken before f last changed.
 
     @property

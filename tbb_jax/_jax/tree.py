@@ -169,6 +169,10 @@ def all_finite(tree: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, finite, jnp.array(True))
 
 
+def any_of(flags: Tree) -> jax.Array:
+    return functools.reduce(jnp.logical_or, (leaf.any() for leaf in jax.tree.leaves(flags)))
+
+
 def divide(a: jax.Array, b: jax.Array, otherwise: float = 0.0) -> jax.Array:
     """a/b for b > 0, with no NaN on the way that `jax.debug_nans` would report."""
     return jnp.where(b > 0, a / unit_of(b), otherwise)

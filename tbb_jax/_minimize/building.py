@@ -1,5 +1,9 @@
 """From checked options to `DescentSettings`. Here the user's tree becomes the solver's."""
 
+import math
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 
 from tbb_jax._descent.directions import bfgs, two_matrices
@@ -27,13 +31,34 @@ _SPARE_VECTOR = 2**12  # Up to so many variables, one more vector in the loop do
 def settings(functions: Functions, inputs: Inputs) -> DescentSettings:
     options, x = inputs.options, vectors.as_floating(inputs.x0)
     pairs, policy = _pairs_for(options, functions, x), options.policy(x)
-    x = (layout := Layout.of(x, keep_order=pairs == "all")).join(x)
+    layout = Layout.of(x, keep_order=pairs == "all")
+    max_move = None if options.max_move is None else layout.join(_max_move(options.max_move, x))
+    x = layout.join(x)
     geometry = _geometry(options, pairs, inputs.box, functions, x, layout)
     control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
     is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
     keeps = is_small and not (options.is_stored or policy.reproducible)
     rest = options.search, options.memory, options.budget, policy, keeps, options.linesearch
-    return DescentSettings(layout, geometry, control, *rest)
+    x0 = tree.zeros_like(x) if options.is_stored else x  # A stored state has no room for its start.
+    return DescentSettings(layout, geometry, control, *rest, max_move, x0)
+
+
+def _max_move(given: Tree, x: Tree) -> Tree:
+    """The limit for each entry of x. A traced one that is not positive allows no move."""
+
+    def leaf(most: Any, x: jax.Array) -> jax.Array:
+        if not vectors.broadcasts_to(most, x):
+            raise ValueError(
+                f"max_move of shape {jnp.shape(most)} does not fit x0 of shape {x.shape}"
+            )
+        most = jnp.zeros_like(x.real) + jnp.asarray(most, x.real.dtype)
+        return jnp.where(most > 0, most, jnp.finfo(most.dtype).tiny)
+
+    try:
+        spread = vectors.spread("max_move", given, x, math.inf)
+    except ValueError as error:
+        raise ValueError("max_move must be a number, or a pytree like x0") from error
+    return jax.tree.map(leaf, spread, tree.widen(x))
 
 
 def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:

@@ -33,6 +33,7 @@ def minimize(
     uphill: str = "inverse_norm",
     min_stepsize: ArrayLike = 1e-30,
     max_stepsize: ArrayLike = 1e30,
+    max_move: Tree = None,
     linesearch: bool = True,
     memory: int = 10,
     slope_rtol: ArrayLike = 1e-4,
@@ -87,6 +88,8 @@ def minimize(
             [1, 1e5]), "previous", "max" (`max_stepsize`) or "geometric" (‖s‖/‖y‖).
         min_stepsize: The least step that a search starts from.
         max_stepsize: The greatest.
+        max_move: No entry of x changes by more than this in one step. It is a positive number, or a
+            pytree like `x0` with None for no limit. A longer step is shortened as a whole.
         linesearch: If False, every finite trial is accepted.
         memory: How many values the search looks back on. 1 makes it monotone.
         slope_rtol: The fraction of the predicted decrease that a step must reach.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
@@ -11,7 +12,7 @@ from tbb_jax._descent import line_search
 from tbb_jax._descent.line_search import Search
 from tbb_jax._descent.policy import Policy
 from tbb_jax._descent.stepsize import StepControl, step_control
-from tbb_jax._inputs import bounds
+from tbb_jax._inputs import bounds, vectors
 from tbb_jax._jax import staging, tree
 from tbb_jax._jax.pytrees import pytree, static
 from tbb_jax._jax.tree import Tree
@@ -32,6 +33,7 @@ class Options:
     value_and_grad: bool = static()
     is_stored: bool = static()  # Whether users keep the state, so that its shape must not change.
     linesearch: bool = static(default=True)
+    max_move: Tree = None
 
     def policy(self, x: Tree) -> Policy:
         """In float64, the gradient test alone is the paper's test, with no allowance."""
@@ -127,9 +129,14 @@ def check(
         bool(given["value_and_grad"]),
         is_stored,
         _flag(given["linesearch"]),
+        jax.tree.map(_positive_move, given["max_move"], is_leaf=vectors.is_number_list),
     )
     functions = fun, projection, preconditioner, given["penalty"]
     return options, Functions(*map(staging.opened_within, functions))
+
+
+def _positive_move(most: Any) -> ArrayLike:
+    return checks.real("max_move", vectors.as_array(most), "(0, inf]", sweep=True)
 
 
 def _flag(linesearch: Any) -> bool:

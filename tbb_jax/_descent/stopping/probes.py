@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._descent.directions.base import weighted
 from tbb_jax._descent.pair import mantissa
 from tbb_jax._descent.stopping.state import START_FRACTION, Position, Start
 from tbb_jax._jax import tree
@@ -15,6 +14,7 @@ from tbb_jax._jax.tree import Tree
 MOST_VALLEY_VARIABLES = 12  # A valley takes a probe for each variable,
 SPARE_VALLEY_PROBES = 2  # and a few more, since rounding spoils the conjugacy.
 _LEAST_CURVATURE = 1e-13  # Along a valley, over that across it. A flatter one is not looked for.
+_LEAST_PERTURBATION = 64  # In units of ε·|x|.
 _ROUNDING = 2e-5  # g counts as rounding error if this relative error in x would cause it.
 
 
@@ -35,20 +35,21 @@ class ProbePair(NamedTuple):
     ss: jax.Array  # Over the variables that have not flattened.
     yy: jax.Array
     abs_sy: jax.Array  # Σ|sᵢ·yᵢ|, which stands for sᵀy where f may not be convex.
+    relative_sy: jax.Array  # That over Δ, in which the products stay in range.
     tolerance: jax.Array  # Δ
 
     @classmethod
-    def of(cls, at: Position, start: Start, unit: jax.Array, end: Tree, grad: Tree) -> "ProbePair":
+    def of(
+        cls, at: Position, unit: jax.Array, tolerance: jax.Array, end: Tree, grad: Tree
+    ) -> "ProbePair":
         x, g = at.point.x, scaled_gradient(at, unit, at.point.x, at.point.grad)
         s, y = tree.sub(end, x), tree.sub(scaled_gradient(at, unit, end, grad), g)
         flattened = jax.tree.map(lambda g, y: jnp.abs(g + y) < jnp.abs(g) / 2, g, y)
         rest, products = tree.zero_where(flattened, s), tree.multiply(s, y)
-        *sums, g1, gx = tree.dots(
-            (g, s), (s, y), (rest, rest), (y, y), (products, None), (g, None), weighted(g, x)
-        )
-        (gs, sy, ss, yy, abs_sy), delta = sums, at.tolerated_decrease(start, unit * g1, unit * gx)
-        delta = jnp.maximum(delta / unit, jnp.finfo(delta.dtype).tiny)
-        return cls(x, g, s, y, flattened, gs, sy, ss, yy, abs_sy, delta)
+        relative = tree.multiply(tree.scale(1 / tolerance, s), y)
+        terms = (g, s), (s, y), (rest, rest), (y, y), (products, None), (relative, None)
+        gs, sy, ss, yy, abs_sy, relative_sy = tree.dots(*terms)
+        return cls(x, g, s, y, flattened, gs, sy, ss, yy, abs_sy, relative_sy, tolerance)
 
     @property
     def keeps_half_its_slope(self) -> jax.Array:
@@ -57,7 +58,7 @@ class ProbePair(NamedTuple):
     @property
     def overshoots(self) -> jax.Array:
         """Whether one variable went so much too far that the bounds on the others are useless."""
-        return (self.abs_sy > 1e3 * self.tolerance) & (self.abs_sy < jnp.inf)
+        return (self.relative_sy > 1e3) & (self.relative_sy < jnp.inf)
 
 
 def step_off_bounds(at: Position, start: Start) -> Tree:
@@ -84,30 +85,49 @@ def gradient_off_bounds(s: Tree, grad: Tree) -> Tree:
 
 
 class Perturbations(NamedTuple):
-    """Two steps of about √ε·|xᵢ| and four times that. A smooth gradient changes in proportion to
+    """Two steps of about h·|xᵢ| and four times that. A smooth gradient changes in proportion to
     the step, where at a kink it jumps once."""
 
+    fraction: jax.Array  # h
     yy: jax.Array  # Of the last one.
     abs_sy: jax.Array  # Of the long one,
     curvature: jax.Array  # and its yᵀy/sᵀy.
     is_rounding: jax.Array  # 1 if f is smooth here, and g is only rounding error.
 
-    @staticmethod
-    def lengths(x: Tree, g: Tree, is_long: jax.Array) -> Tree:
+    @classmethod
+    def start(cls, x: Tree, tolerance: jax.Array, gx: jax.Array) -> "Perturbations":
+        """h is √ε, or less where that would change f by over 16·Δ, given Σ|gᵢ·xᵢ|.
+
+        Far from the origin, √ε·|x| can be wider than the whole problem.
+        """
+        fraction = jnp.minimum(tree.eps(x) ** 0.5, 16 * tree.divide(tolerance, gx, 1))
+        return cls(fraction, *[jnp.zeros_like(fraction)] * 4)
+
+    def shortened(self, pair: ProbePair, most_sy: jax.Array) -> tuple["Perturbations", jax.Array]:
+        """The least h, and whether this step was so long that it must be repeated with that."""
+        least = _LEAST_PERTURBATION * tree.eps(pair.x)
+        is_too_long = ~(pair.abs_sy <= most_sy) & (self.fraction > 2 * least)
+        return self._replace(fraction=jnp.full_like(self.fraction, least)), is_too_long
+
+    def lengths(self, x: Tree, g: Tree, is_long: jax.Array) -> Tree:
         def leaf(x: jax.Array, g: jax.Array) -> jax.Array:
             size, wide = jnp.abs(g), x.astype(g.dtype)
+            own = (float(jnp.finfo(x.dtype).eps) / coarsest) ** 0.5 * self.fraction
             # The digits of g vary the lengths, so that the moves of neighbours do not cancel in y.
-            fraction = float(jnp.finfo(x.dtype).eps) ** 0.5 / 1.5 * mantissa(size)
+            fraction = own.astype(size.dtype) / 1.5 * mantissa(size)
             short = jnp.abs(fraction.astype(g.dtype) * wide)
             return jnp.where(is_long, 4 * short, short)
 
+        coarsest = tree.eps(x)
         return jax.tree.map(leaf, x, g)
 
     def update(self, pair: ProbePair, is_long: jax.Array) -> "Perturbations":
-        least, yy = tree.eps(pair.x) ** 0.5 / _ROUNDING, pair.yy
+        least, yy = self.fraction / _ROUNDING, pair.yy
         is_rounding = (self.yy >= least**2) & (yy >= 4 * self.yy) & (yy < jnp.inf)
         curvature = tree.divide(yy, pair.abs_sy)
-        long = Perturbations(yy, pair.abs_sy, curvature, is_rounding.astype(yy.dtype))
+        long = Perturbations(
+            self.fraction, yy, pair.abs_sy, curvature, is_rounding.astype(yy.dtype)
+        )
         return tree.where(is_long, long, self._replace(yy=yy))
 
 
@@ -140,7 +160,7 @@ class DecreaseBounds(NamedTuple):
             new = jnp.where(is_reliable, jnp.minimum(old, bound), old)
             return jnp.where(g > 0, jnp.where(sy < jnp.inf, new, shrunk), 0)
 
-        sy = pair.abs_sy / pair.tolerance
+        sy = pair.relative_sy
         each = tree.where(skip, self.each, jax.tree.map(leaf, self.each, *pair[:4]))
         total, _ = tree.dots((each, None), (each, each))  # A lone sum takes three kernels.
         return DecreaseBounds(each, pair.tolerance / jnp.maximum(total, 1)), total

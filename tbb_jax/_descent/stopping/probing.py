@@ -1,4 +1,4 @@
-"""The order of the probes: off bounds, the perturbations, single variables, and a valley.
+"""The order of the probes: off bounds, the perturbations, single variables, a valley, a plateau.
 
 The lanes of a `vmap` may be at different stages. So each probe updates the state of every stage,
 and a flag says whether it belongs to that stage.
@@ -10,7 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._descent.stopping import probes
+from tbb_jax._descent.directions.base import weighted
+from tbb_jax._descent.stopping import plateau, probes
+from tbb_jax._descent.stopping.plateau import Plateau
 from tbb_jax._descent.stopping.probes import (
     ConjugateGradients,
     DecreaseBounds,
@@ -32,7 +34,8 @@ class Stage(enum.IntEnum):
     LONG_PERTURBATION = 1
     SINGLE_VARIABLES = 2
     VALLEY = SINGLE_VARIABLES + _SINGLE_PROBES
-    DONE = VALLEY + probes.MOST_VALLEY_VARIABLES + probes.SPARE_VALLEY_PROBES
+    PLATEAU = VALLEY + probes.MOST_VALLEY_VARIABLES + probes.SPARE_VALLEY_PROBES
+    DONE = PLATEAU + plateau.MOST_PROBES
 
 
 class Findings(NamedTuple):
@@ -41,9 +44,11 @@ class Findings(NamedTuple):
     perturbations: Perturbations
     bounds: DecreaseBounds
     valley: ConjugateGradients | None
+    plateau: Plateau | None
     grad_off_bounds: Tree  # None without a box.
     number: jax.Array  # Of the next probe.
     unit: jax.Array  # ‖g‖. Were it a constant of the loop, XLA would store all that it gives.
+    tolerance: jax.Array  # Δ, in that unit.
     evaluations: jax.Array
     # 0 unless f can decrease. Then the perturbation's curvature over that of the descent direction.
     condition: jax.Array
@@ -69,6 +74,7 @@ class Probing(NamedTuple):
 
     at: Position
     origin: Start
+    x0: Tree
     is_wanted: jax.Array  # False in the lanes that have not paused.
     tests_rounding: jax.Array
     is_thorough: jax.Array  # Whether to go on after g has proved to be more than rounding error.
@@ -76,9 +82,23 @@ class Probing(NamedTuple):
     def start(self) -> Findings:
         x, unit = tree.widen(self.at.point.x), tree.unit_of(self.at.norm)
         zero, verifies = jnp.zeros_like(unit), self.at.policy.verifies_minimum
-        parts = Perturbations(zero, zero, zero, zero), DecreaseBounds.unknown(x, zero)
-        valley = ConjugateGradients.start(x) if verifies else None
-        found = self._at_perturbations(Findings(*parts, valley, None, zero, unit, zero, zero))
+        g = probes.scaled_gradient(self.at, unit, *self.at.point[:2])
+        g1, gx = tree.dots((g, None), weighted(g, x))
+        delta = self.at.tolerated_decrease(self.origin, unit * g1, unit * gx)
+        delta = jnp.maximum(delta / unit, jnp.finfo(delta.dtype).tiny)
+        found = Findings(
+            perturbations=Perturbations.start(self.at.point.x, delta, gx),
+            bounds=DecreaseBounds.unknown(x, zero),
+            valley=ConjugateGradients.start(x) if verifies else None,
+            plateau=Plateau.unknown(self.at, zero) if verifies else None,
+            grad_off_bounds=None,
+            number=zero,
+            unit=unit,
+            tolerance=delta,
+            evaluations=zero,
+            condition=zero,
+        )
+        found = self._at_perturbations(found)
         if self.at.geometry.plain_box is not None and verifies:
             is_due = tree.max_abs(probes.step_off_bounds(self.at, self.origin)) > 0
             found = found._replace(grad_off_bounds=tree.zeros_like(self.at.point.grad))
@@ -89,19 +109,38 @@ class Probing(NamedTuple):
     def point(self, found: Findings) -> Tree:
         """Where the next probe evaluates the gradient. A lane that has finished stays at x."""
         x, g = self.at.point.x, probes.scaled_gradient(self.at, found.unit, *self.at.point[:2])
-        lengths = Perturbations.lengths(x, g, found.is_at(Stage.LONG_PERTURBATION))
+        lengths = found.perturbations.lengths(x, g, found.is_at(Stage.LONG_PERTURBATION))
         lengths = tree.where(found.is_at(Stage.SINGLE_VARIABLES), found.bounds.lengths(g), lengths)
-        step = jax.tree.map(_downhill, x, g, tree.zero_unless(is_unfinished(found), lengths))
+        lengths = tree.zero_unless(is_unfinished(found), lengths)
+        step = jax.tree.map(_downhill, x, g, self.at.point.grad, lengths)
         if found.valley is not None:
             step = tree.where(found.is_at(Stage.VALLEY), found.valley.step, step)
         if found.grad_off_bounds is not None:
             inward = probes.step_off_bounds(self.at, self.origin)
             step = tree.where(found.is_at(Stage.BOUNDS), inward, step)
-        return self.at.geometry.enter(tree.cast_like(tree.add(tree.widen(x), step), x))
+        end = tree.cast_like(tree.add(tree.widen(x), step), x)
+        if found.plateau is not None:
+            end = tree.where(found.is_at(Stage.PLATEAU), found.plateau.point(self.at, self.x0), end)
+        return self.at.geometry.enter(end)
 
-    def update(self, found: Findings, end: Tree, grad: Tree) -> Findings:
+    def update(self, found: Findings, end: Tree, value: jax.Array, grad: Tree) -> Findings:
         found = found._replace(evaluations=found.evaluations + 1)
-        usual = self._update_from_pair(found, end, grad)
+        pair = ProbePair.of(self.at, found.unit, found.tolerance, end, grad)
+        usual = self._update_from_pair(found, pair, end, grad)
+        # A perturbation whose sᵀy is not small beside f and its decrease says nothing about x.
+        size = (abs(self.at.value) + self.origin.value - self.at.value).astype(found.unit.dtype)
+        shorter, is_too_long = found.perturbations.shortened(pair, size / found.unit / 10)
+        is_too_long &= found.is_at(Stage.SHORT_PERTURBATION, Stage.LONG_PERTURBATION)
+        again = self._at_perturbations(found._replace(perturbations=shorter))
+        usual = tree.where(is_too_long, again, usual)
+        if found.plateau is not None:
+            new, goes_on = found.plateau.update(
+                self.at, found.unit * found.tolerance, end, value, grad
+            )
+            back = found._replace(plateau=new, number=found.number + 1).skip_to(
+                Stage.DONE, ~goes_on
+            )
+            usual = tree.where(found.is_at(Stage.PLATEAU), back, usual)
         if found.grad_off_bounds is None:
             return usual
         slopes = probes.gradient_off_bounds(tree.sub(end, self.at.point.x), grad)
@@ -114,8 +153,7 @@ class Probing(NamedTuple):
         found = found.skip_to(Stage.LONG_PERTURBATION, jnp.array(True))
         return found.skip_to(Stage.SHORT_PERTURBATION, self.tests_rounding)
 
-    def _update_from_pair(self, old: Findings, end: Tree, grad: Tree) -> Findings:
-        pair = ProbePair.of(self.at, self.origin, old.unit, end, grad)
+    def _update_from_pair(self, old: Findings, pair: ProbePair, end: Tree, grad: Tree) -> Findings:
         is_long, is_single = old.is_at(Stage.LONG_PERTURBATION), old.is_at(Stage.SINGLE_VARIABLES)
         perturbations = old.perturbations.update(pair, is_long)
         can_decrease = is_single & pair.keeps_half_its_slope
@@ -148,6 +186,14 @@ class Probing(NamedTuple):
             number=old.number + 1,
             condition=jnp.where(can_decrease, condition, old.condition),
         ).skip_to(Stage.VALLEY, singles_pass)
+        if old.plateau is not None:
+            least = plateau.visible_change(self.at, old.unit * old.tolerance)
+            flat = plateau.flat_variables(self.at, self.x0, least, end, grad)
+            flat = tree.where(is_long, flat, old.plateau.is_flat)
+            # After a warm start every variable is flat, since none has come far.
+            is_due = is_done & tree.any_of(flat) & (self.origin.value - self.at.value > least)
+            found = found._replace(plateau=old.plateau._replace(is_flat=flat))
+            found, is_done = found.skip_to(Stage.PLATEAU, is_due), is_done & ~is_due
         is_done |= can_decrease | exceeds_rounding & ~self.is_thorough
         return found.skip_to(Stage.DONE, is_done)
 
@@ -159,6 +205,7 @@ class Probing(NamedTuple):
         return jax.tree.map(tree.divide, lengths, slopes)
 
 
-def _downhill(x: jax.Array, g: jax.Array, length: jax.Array) -> jax.Array:
+def _downhill(x: jax.Array, g: jax.Array, grad: jax.Array, length: jax.Array) -> jax.Array:
+    """A variable with no slope at all moves too, which tells a minimum from a plateau."""
     length = jnp.minimum(length, jnp.finfo(x.dtype).max.astype(length.dtype) / 4)
-    return -length.astype(g.dtype) * jnp.sign(g)
+    return -length.astype(g.dtype) * jnp.where(grad == 0, 1, jnp.sign(g))

@@ -14,6 +14,8 @@ from tbb_jax._running.budget import Budget
 
 START_FRACTION = 1e-3  # Near the origin, this fraction of ‖x₀‖ takes the place of ‖x‖.
 LEAST_RTOL = 1e-10  # A decrease by this fraction of |f| is tolerated, even after a warm start.
+_REACH = 100  # A tolerance in x is relative to no more than this many times (f₀ − f)/‖g₀‖.
+_ROUNDING = 4  # The effect of moving each variable by so many ε·|x| is always tolerated.
 
 # At a kink ‖g‖ stays large while f converges slowly, which near f = 0 never looks like rounding.
 # So a decrease by this fraction of f₀ − f counts as none,
@@ -117,9 +119,18 @@ class Position(NamedTuple):
         """For an f that only tends to zero. After a steep start f₀ − f is huge, so it is capped."""
         return 1e-30 * jnp.minimum(start.value - self.value, 1)
 
+    def reach(self, start: Start) -> jax.Array:
+        """A length that takes the place of ‖x‖ where that is greater, so that no origin enters.
+
+        (f₀ − f)/‖g₀‖ is about how far the run has come, or after a steep start the width of that
+        slope.
+        """
+        so_far = (start.value - self.value).astype(start.grad_norm.dtype)
+        return _REACH * tree.divide(jnp.maximum(so_far, 0), start.grad_norm)
+
     def tolerated_decrease(self, start: Start, g1: jax.Array, gx: jax.Array) -> jax.Array:
-        """Δ, given Σ|gᵢ| and Σ|gᵢ·xᵢ|: the greater of a small relative change of f, and the effect
-        of a small relative change of each variable."""
+        """Δ, given Σ|gᵢ| and Σ|gᵢ·xᵢ|: the greatest of a small relative change of f, the effect of
+        a small relative change of each variable, and the effect of rounding them."""
         xtol, eps = jnp.asarray(self.policy.xtol, gx.dtype), tree.eps(self.point.x)
         size, so_far = (v.astype(gx.dtype) for v in (abs(self.value), start.value - self.value))
         # A decrease is in proportion to ‖g‖², so this is the gradient test at xtol^⅔.
@@ -127,7 +138,8 @@ class Position(NamedTuple):
         rtol = jnp.maximum(10 * xtol, eps ** (2 / 3))
         at_origin = jnp.minimum(rtol * START_FRACTION * start.x_norm * g1, xtol**2 * so_far)
         of_f = jnp.maximum(of_f, self.negligible_decrease(start).astype(gx.dtype))
-        return jnp.maximum(of_f, jnp.maximum(rtol * gx, at_origin))
+        of_x = jnp.minimum(jnp.maximum(rtol * gx, at_origin), rtol * self.reach(start) * self.norm)
+        return jnp.maximum(jnp.maximum(of_f, of_x), _ROUNDING * eps * gx)
 
     def tolerated_along_valley(self, start: Start) -> jax.Array:
         """√xtol·|f|, which is looser than Δ because convergence along a valley is slow."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from tbb_jax._descent import line_search
 from tbb_jax._descent.directions.base import Trial
 from tbb_jax._descent.pair import Pair
 from tbb_jax._descent.stopping.probing import Findings, Probing
@@ -18,6 +19,7 @@ from tbb_jax._descent.stopping.state import (
     TerminationState,
 )
 from tbb_jax._jax import tree
+from tbb_jax._jax.tree import Tree
 from tbb_jax._result import RUNNING, Status, first_status
 
 SETTLED, STALLING, SLOW = -2, -3, -4  # Why a run has paused. No state that a user sees has these.
@@ -71,7 +73,8 @@ def _has_settled(at: Position, state: TerminationState, trial: Trial, pair: Pair
     rise, step = tree.where(trial.accepted, (trial.rise, trial.move.step_norm), (0, 0))
     speed = at.geometry.speed(at.point, at.norm)
     next_step = jnp.where(speed > 0, pair.inverse_curvature, 0) * speed
-    change = jnp.maximum(jnp.abs(rise), (next_step * at.norm).astype(rise.dtype))
+    last = jnp.abs(rise) - line_search.rounding(at.value)
+    change = jnp.maximum(last, (next_step * at.norm).astype(rise.dtype))
     is_last_bits = next_step <= 8 * tree.eps(at.point.x) * x_size
 
     is_candidate = is_small & trial.accepted
@@ -84,8 +87,9 @@ def _has_settled(at: Position, state: TerminationState, trial: Trial, pair: Pair
 
     xtol = jnp.asarray(at.policy.xtol, step.dtype)
     rtol = jnp.minimum(xtol, jnp.finfo(xtol.dtype).max)
-    of_f = jnp.maximum(rtol.astype(rise.dtype) * jnp.abs(at.value), at.negligible_decrease(start))
-    of_x = rtol * jnp.maximum(x_size, START_FRACTION * start.x_norm)
+    of_f = (rtol * jnp.sqrt(rtol)).astype(rise.dtype) * jnp.abs(at.value)
+    of_f = jnp.maximum(of_f, at.negligible_decrease(start))
+    of_x = rtol * jnp.minimum(jnp.maximum(x_size, START_FRACTION * start.x_norm), at.reach(start))
     is_settled = (change <= of_f) | (jnp.maximum(step, next_step) <= of_x) | (xtol == jnp.inf)
     # After a step onto the minimum, the next pair would be noise and might give a huge step.
     is_settled |= is_last_bits & is_small
@@ -109,12 +113,12 @@ def _has_three_bits(k: jax.Array) -> jax.Array:
     return (k & -k) << 3 >= k
 
 
-def probing(at: Position, state: TerminationState, status: jax.Array) -> Probing:
+def probing(at: Position, state: TerminationState, status: jax.Array, x0: Tree) -> Probing:
     """The probes that a run needs, if it has paused."""
     tests_rounding = (status != SLOW) & ~at.passes_gradient_test(state.start)
     tests_rounding &= at.policy.allows_rounding
     is_thorough = (status == STALLING) | _is_slow(at)
-    return Probing(at, state.start, status < RUNNING, tests_rounding, is_thorough)
+    return Probing(at, state.start, x0, status < RUNNING, tests_rounding, is_thorough)
 
 
 def after_probes(
