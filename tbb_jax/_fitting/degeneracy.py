@@ -1,7 +1,8 @@
-"""Columns of J that vanish. A zero slope there would pass for a minimum.
+"""Columns of J that vanish or explode within one step.
 
-That happens on a bound, as for a width that enters by its square, and on a plateau, as for a rate
-so great that its exponential is zero.
+A column vanishes on a bound, as for a width that enters by its square, and on a plateau, as for a
+rate so great that its exponential is zero. A zero slope there would pass for a minimum. It explodes
+where a decay turns into a growth, from which a fit seldom finds its way back.
 """
 
 import jax
@@ -48,6 +49,12 @@ def vanished(box: Box | None, old: LinearModel, new: LinearModel) -> tuple[jax.A
     )
     saturated = collapsed & ~finished & (abs(new.x - old.x) > abs(old.x) / 2)
     return saturated & ~(_on_bound(box, new.x) & (new.norms > 0)), finished
+
+
+def exploded(old: LinearModel, new: LinearModel) -> jax.Array:
+    """The variables whose columns have grown as much, and whose steps are far too long for that."""
+    has_grown = (_COLLAPSE * new.norms > old.norms) & (old.norms > 0)
+    return has_grown & (abs(new.x - old.x) * new.norms > old.size)
 
 
 def has_vanished_column(box: Box | None, at: LinearModel, scales: jax.Array) -> jax.Array:

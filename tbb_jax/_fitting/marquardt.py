@@ -28,6 +28,7 @@ from tbb_jax._sets import Box
 
 _FIRST_DAMPING = 1e-4
 _LEAST_GAIN_RATIO = 1e-4  # The actual decrease over the predicted one, for a step to count.
+_GOOD_GAIN_RATIO = 0.75
 _MOST_SCALE = 1e10  # D over the length of a column, so that λD² stays in range.
 _RECORD = 0.9  # A step makes progress if it leaves this fraction of the least offset so far.
 
@@ -50,6 +51,8 @@ class FitState(NamedTuple):
     growth: jax.Array  # What the next rejection multiplies the damping by.
     least_offset: jax.Array  # Since the cost last decreased by more than rounding.
     idle: jax.Array  # The trials since then, or since a record offset.
+    was_regular: jax.Array  # Whether J has been well conditioned at any point,
+    extent: jax.Array  # and the greatest |x| so far.
     num_steps: jax.Array  # −1 until x₀ is known.
     num_evaluations: jax.Array
     status: jax.Array
@@ -68,7 +71,7 @@ def start(method: FitSettings, x0: jax.Array, r: Any) -> FitState:
     damping, growth = (jnp.full_like(point.size, v) for v in (_FIRST_DAMPING, 2))
     blank = History(point.root, point.root, point.root, zero)
     record = history.start(blank, method.budget.history_length)
-    counts = zero, zero - 1, zero, zero + RUNNING
+    counts = zero, zero > 0, point.norms, zero - 1, zero, zero + RUNNING
     return FitState(point, method.box, point.norms, damping, growth, point.offset, *counts, record)
 
 
@@ -133,26 +136,33 @@ def proceed(
     is_first, (gain, has_decreased) = state.num_steps < 0, _gain_ratio(old, new, step, method.eps)
     box, is_narrowed = degeneracy.narrowed(method.box, state.box, old, new)
     saturated, finished = degeneracy.vanished(state.box, old, new)
+    too_far = saturated | degeneracy.exploded(old, new)
     is_good = accelerates & new.is_finite & (gain > _LEAST_GAIN_RATIO)
-    accepted = active & ~is_narrowed & (is_first | is_good & ~saturated.any())
+    accepted = active & ~is_narrowed & (is_first | is_good & ~too_far.any())
 
     # The damping follows the gain ratio as in Nielsen (1999), but may shrink fivefold.
     factor = jnp.where(is_good, jnp.maximum(1 / 5, 1 - (2 * gain - 1) ** 3), state.growth)
     keeps_damping = is_first | is_narrowed | is_good & ~accepted
-    # This D makes the step of a variable whose column has vanished ten times shorter.
+    # This D makes the step of a variable that went too far ten times shorter.
     response = state.damping * (step.root**2).sum(1)  # The diagonal of λ·M⁻¹.
     shorter = jnp.hypot(step.d, 3 * jax.lax.rsqrt(tree.unit_of(response)))
-    scales = jnp.where(saturated & is_good & ~is_narrowed, shorter * old.norms, state.scales)
-    halved = jnp.maximum(scales / 2, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))
+    scales = jnp.where(too_far & is_good & ~is_narrowed, shorter * old.norms, state.scales)
+    # D halves, but not for a variable whose slope has changed sign. If the step was also poor, r has
+    # a curvature there which J does not show, and D doubles.
+    overshot = old.cosines * new.cosines < 0
+    aged = jnp.where(overshot, jnp.where(gain < _GOOD_GAIN_RATIO, 2 * scales, scales), scales / 2)
+    aged = jnp.maximum(aged, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))
     progress = accepted & (is_first | has_decreased | (new.offset < _RECORD * state.least_offset))
     damping = jnp.where(keeps_damping, 1, factor) * state.damping
     after = state._replace(
         box=box,
-        scales=jnp.where(accepted, jnp.maximum(jnp.where(finished, 0, halved), new.norms), scales),
+        scales=jnp.where(accepted, jnp.maximum(jnp.where(finished, 0, aged), new.norms), scales),
         damping=jnp.clip(damping, method.eps**2, method.eps**-2),
         growth=jnp.where(is_good | keeps_damping, 2, 2 * state.growth),
         least_offset=jnp.where(progress, new.offset, state.least_offset),
         idle=jnp.where(progress, 0, state.idle + 1),
+        was_regular=state.was_regular | accepted & termination.is_regular(new),
+        extent=jnp.where(accepted, jnp.maximum(state.extent, abs(x)), state.extent),
         num_steps=state.num_steps + accepted.astype(jnp.int32),
         num_evaluations=state.num_evaluations + 1,
     )
@@ -180,7 +190,7 @@ def _gain_ratio(
 def finish(state: FitState) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
     is_degenerate = degeneracy.has_vanished_column(state.box, at, state.scales)
-    status = termination.confirmed(at, state.status, is_degenerate)
+    status = termination.confirmed(at, state.status, is_degenerate, state.was_regular, state.extent)
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 

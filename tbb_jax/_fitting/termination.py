@@ -14,6 +14,8 @@ from tbb_jax._running.budget import Budget
 CLOSE = 0.01  # Within this offset, the cost is within 10⁻⁴ of the model's least.
 _RESOLVED = 0.1  # The most that ε times the condition number of the scaled J may be.
 _MOST_F = 16  # Rounding errors seldom explain r with an F statistic above this.
+_MOST_CHANGE = 0.05  # Σ|gᵢ·xᵢ|/‖r‖² at a singular minimum. It is about 1 where variables run off.
+_VANISHED = 1e-8  # A variable counts as zero below this fraction of the greatest that it has been.
 _ATTEMPTS = 8  # So many rejections raise the damping by ten decades.
 _PATIENCE = 30  # So many trials with no progress can take the damping across its whole range.
 
@@ -28,15 +30,31 @@ def status(point: LinearModel, idle: jax.Array, num_steps: jax.Array, budget: Bu
     # Each slope must be within its own variable's rounding, unless steps have failed to lower it.
     is_each_small = jnp.all(slopes <= jnp.maximum(tol, point.roundoff)) | (idle > _ATTEMPTS)
     exact = (offset <= rounding) & is_small & is_each_small
-    # Where J is singular at the minimum the offset stays large, but r is orthogonal to each column.
-    orthogonal = jnp.all(slopes <= eps ** (1 / 3))
-    is_close = (offset <= CLOSE) | orthogonal & (rounding <= CLOSE)
+    is_close = (offset <= CLOSE) | _is_stationary(point)
     return first_status(
         (num_steps < 0, RUNNING),
         (~point.is_finite, Status.NON_FINITE),
         ((offset <= tol) | exact | stalled & budget.is_default_tol & is_close, Status.CONVERGED),
         (stalled, Status.STALLED),
         (budget.is_spent(num_steps), Status.MAX_STEPS),
+    )
+
+
+def _is_stationary(point: LinearModel) -> jax.Array:
+    """Whether r is orthogonal to each column, and Σ|gᵢ·xᵢ| with its rounding is small beside ‖r‖².
+
+    Where J is singular at the minimum, the offset stays large and only this holds. The second test
+    fails in a valley along which variables run off to infinity together.
+    """
+    slopes, eps = jnp.where(point.free, abs(point.cosines), 0), tree.eps(point.x)
+    change = ((slopes + point.roundoff.sum()) * abs(point.x) / point.units).sum()
+    return jnp.all(slopes <= eps ** (1 / 3)) & (change <= _MOST_CHANGE)
+
+
+def is_regular(point: LinearModel) -> jax.Array:
+    """Whether every column that is free is clearly independent of those before it."""
+    return jnp.all(
+        jnp.diagonal(point.r_factor) > tree.eps(point.x) ** (1 / 3), where=point.norms > 0
     )
 
 
@@ -47,27 +65,36 @@ def _is_small_beside_model(point: LinearModel, eps: float) -> jax.Array:
     return (observations <= variables) | (point.offset**2 <= eps * (model**2).sum())
 
 
-def confirmed(point: LinearModel, status: jax.Array, is_degenerate: jax.Array) -> jax.Array:
+def confirmed(
+    point: LinearModel,
+    status: jax.Array,
+    is_degenerate: jax.Array,
+    was_regular: jax.Array,
+    extent: jax.Array,
+) -> jax.Array:
     """Turn success into `STALLED` where the offset is unreliable, as for an ill-conditioned J."""
     eps, inverse = tree.eps(point.x), qr.inverse(point.r_factor)
     rounding = point.roundoff.sum()
     is_rounding = (rounding >= 1) & _is_small_beside_model(point, eps)
+    is_rounding |= jnp.all(abs(point.x) <= _VANISHED * extent)
     is_a_root = if_any_lane(
-        is_rounding, lambda: is_rounding & _is_a_root(point, eps), lambda: is_rounding
+        is_rounding, lambda: is_rounding & _is_a_root(point, extent, eps), lambda: is_rounding
     )
     # A great weight lets rounding explain much of r, and yet the full step may be a long one.
     u = abs(matmul(inverse, point.projection))
     is_short = jnp.all((u * point.units <= eps ** (1 / 3) * abs(point.x)) | (u <= rounding))
     needs_rounding = (point.offset**2 > CLOSE / 2) & (point.offset <= rounding)
     is_reliable = (_is_resolved(point, inverse, eps) & (is_short | ~needs_rounding)) | is_a_root
+    # A dependence that was not there all along belongs to this point, and is no rounding error.
+    is_reliable |= was_regular & _is_stationary(point)
     fails = (~is_reliable | is_degenerate) & (point.size > 0)
     return jnp.where((status == Status.CONVERGED.value) & fails, Status.STALLED.value, status)
 
 
-def _is_a_root(point: LinearModel, eps: float) -> jax.Array:
-    """Whether |r| ≤ √ε·|J|·|x| in every row."""
+def _is_a_root(point: LinearModel, extent: jax.Array, eps: float) -> jax.Array:
+    """Whether |r| ≤ √ε·|J|·|x| in every row, unless its variables have vanished."""
     r, jacobian = point.plain
-    return jnp.all(abs(r) <= eps**0.5 * matmul(abs(jacobian).T, abs(point.x)))
+    return jnp.all(abs(r) <= matmul(abs(jacobian).T, eps**0.5 * abs(point.x) + _VANISHED * extent))
 
 
 def _is_resolved(point: LinearModel, inverse: jax.Array, eps: float) -> jax.Array:
