@@ -60,7 +60,8 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No more progress is possible in this precision; use float64 or a looser tolerance, "
-        "or check that the function is smooth and has a minimum."
+        "centre variables that lie far from zero, or check that the function is smooth "
+        "and has a minimum."
     ),
     Status.NON_FINITE: (
         "A value or gradient was NaN or infinite; check the start, the data and their scale, "
@@ -72,8 +73,8 @@ MESSAGES = {
     ),
     Status.BADLY_SCALED: (
         "The variables seem to differ in scale, and some have not reached the minimum; "
-        'try pairs="auto", a preconditioner, or standardised data, and check that there is a '
-        "minimum."
+        'try pairs="auto", a preconditioner, or centred and scaled data, and check that there is '
+        "a minimum."
     ),
     Status.INFEASIBLE: (
         "No nearby point meets all the constraints; check their signs and limits, and that they "
@@ -392,7 +393,8 @@ class ConstrainedResult(Result):
         Status.CONVERGED: "The constraints hold, and no move that keeps them would lower f.",
         Status.STALLED: (
             "No more progress is possible in this precision; use float64, a looser tolerance or "
-            'pairs="auto", or check that the functions are smooth and the constraints can hold.'
+            'pairs="auto", centre variables that lie far from zero, or check that the functions '
+            "are smooth and the constraints can hold."
         ),
         Status.NON_FINITE: (
             "The objective, a constraint or a gradient was NaN or infinite; check the start, the "

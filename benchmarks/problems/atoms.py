@@ -24,10 +24,10 @@ def _lennard_jones(gaps: jax.Array) -> jax.Array:
 
 def _has_a_loose_point(x: Any, reach: float) -> bool:
     from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import distance_matrix
+    from scipy.spatial.distance import cdist
 
     x = np.asarray(x, float)
-    return connected_components(distance_matrix(x, x) < reach)[0] > 1
+    return connected_components(cdist(x, x) < reach)[0] > 1
 
 
 def cluster_energy(x: jax.Array) -> jax.Array:

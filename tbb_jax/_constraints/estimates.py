@@ -49,6 +49,11 @@ def magnitudes(x: Tree) -> Tree:
     return jax.tree.map(jnp.abs, tree.widen(x))
 
 
+def gradient_terms(new: Estimates) -> Tree:
+    """|∇f| + |J|ᵀ|λ|"""
+    return tree.add(magnitudes(tree.finite_or_zero(new.at.grad)), new.jt_lambda_terms)
+
+
 def grown(sizes: Tree, x: Tree) -> Tree:
     return jax.tree.map(jnp.maximum, sizes, magnitudes(x))
 

@@ -36,12 +36,12 @@ class Subproblem(NamedTuple):
     is_exact: jax.Array  # Whether it must reach a minimum, even where the constraints are violated.
     first_step: jax.Array
     first_c: jax.Array  # At the start of the whole run.
-    f_size: jax.Array  # |f| + |f − f₀|
+    f_size: jax.Array  # |f| at the start of this subproblem.
 
     def widths(self, c: jax.Array) -> jax.Array:
         """What takes the place of |J|·|x| where that is greater, so that no origin enters.
 
-        It is how far a constraint has come, or the change of it that would change f by `f_size`.
+        It is how far a constraint has come, or the change of it that would double f.
         The second needs multipliers that have settled, since too small a ρ leaves them too small.
         """
         multipliers = abs(self.term.next_multipliers(self.limits, c))
@@ -86,9 +86,10 @@ def start(
     # The tests are relative to the whole run, and to ‖∇f‖, which is ‖Jᵀλ‖ at a solution.
     norm = jnp.where(keeps_curvature, last.watch.start.grad_norm, 0)
     norm = jnp.maximum(norm, length_of(tree.finite_or_zero(at.grad)))
-    decrease = jnp.minimum(sub.scales.objective, sub.f_size)
+    # The fall of the augmentation does not count, since a great ρ would pass for a long way.
+    f = geometry.penalised(at.value, at.x)
     origin = new.watch.start._replace(
-        value=new.watch.start.value + decrease.astype(value.dtype),
+        value=f + jnp.minimum(sub.scales.objective.astype(f.dtype), abs(f)),
         grad_norm=jnp.where(norm > 0, norm, new.watch.start.grad_norm),
     )
     # The search must allow for the rounding of the constraints, beside that of f.

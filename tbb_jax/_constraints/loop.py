@@ -49,11 +49,12 @@ def solve(
         new = runner.function(estimates.measure, x, state.scales.sizes, term)
 
         def probe(k: jax.Array, curvatures: Tree) -> Tree:
-            near = runner.method(optimality.probe_point, x, state.counters.outer, k, least_size)
+            which = state.counters.outer, k
+            near = runner.method(optimality.probe_point, x, sizes, *which, least_size)
             grad, jt_lambda, _ = runner.function(lagrangian.gradients, near, new.multipliers)
             return runner.method(optimality.after_probe, curvatures, new, grad, jt_lambda)
 
-        count, zeros = runner.method(outer.probes, state, sub, run, new)
+        count, sizes, zeros = runner.method(outer.probes, state, sub, run, new)
         curvatures = runner.fori_loop(count, probe, zeros)
         state = runner.method(outer.update, state, origin, sub, run, new, curvatures)
         return state, runner.advance(_counted, run, count)

@@ -1,11 +1,12 @@
-"""Is this point a solution? The test is its componentwise backward error, and needs no sizes.
+"""Is this point a solution? The test is its componentwise backward error.
 
 With L the Lagrangian, it asks entry by entry for
 
-    |∇f − Jᵀλ| ≤ δ·(|∇f| + |J|ᵀ|λ| + |∇²L|·|x|),    residual ≤ δ′·|J|·|x|,
+    |∇f − Jᵀλ| ≤ δ·(|∇f| + |J|ᵀ|λ| + |∇²L|·u),    residual ≤ δ′·w,
 
-where a constraint's residual is its violation, or its distance from the limit if λ ≠ 0.
-The sums on the right are estimated from below. Only this point enters, so no start can loosen it.
+where a constraint's residual is its violation, or its distance from the limit if λ ≠ 0. Near the
+origin u = |x| and w = |J|·|x|. Far from it they are less, down to a few ε/δ times that. The sums on
+the right are estimated from below. No start can loosen the test beyond its value near the origin.
 """
 
 import math
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints.estimates import Estimates, magnitudes
+from tbb_jax._constraints.estimates import Estimates, gradient_terms, magnitudes
 from tbb_jax._constraints.lagrangian import ConstraintVector
 from tbb_jax._descent.directions.base import Point
 from tbb_jax._descent.state import DescentSettings
@@ -46,13 +47,31 @@ def num_probes(x: Tree) -> int:
     return 2 + int(math.log10(tree.size(x)))
 
 
-def probe_point(method: DescentSettings, x: Tree, outer: Any, k: Any, least_size: Any) -> Tree:
-    """x + h·σ∘x with |σ| ≤ 1, where ∇L changes by at most h·|∇²L|·|x|.
+def probe_sizes(method: DescentSettings, new: Estimates) -> Tree:
+    """u: the least of |x| and a length in which no origin enters.
 
-    Finite differences cannot resolve a variable below `least_size`, so that is added to |x|.
+    That is the greatest of ten times the way from x₀, the fraction of |x| at which the terms of ∇L
+    would change f by all of itself, and what rounding needs.
     """
-    signs = tree.pseudo_random(num_probes(x) * outer + k, tree.widen(x))
-    h, sizes = _step(x), magnitudes(x)
+
+    def leaf(size: jax.Array, way: jax.Array) -> jax.Array:
+        return jnp.minimum(size, jnp.maximum(10 * way, fraction.astype(size.dtype) * size))
+
+    (x, value, *_), sizes = new.at, magnitudes(new.at.x)
+    change = tree.dot(gradient_terms(new), sizes)
+    least = 16 * _ROUNDING * tree.eps(x) / tolerances(method, x)[0]
+    fraction = jnp.clip(tree.divide(abs(value).astype(change.dtype), change, 1), least, 1)
+    return jax.tree.map(leaf, sizes, magnitudes(tree.sub(x, method.x0)))
+
+
+def probe_point(
+    method: DescentSettings, x: Tree, sizes: Tree, outer: Any, k: Any, least_size: Any
+) -> Tree:
+    """x + h·σ∘u with |σ| ≤ 1, where ∇L changes by at most h·|∇²L|·u for the sizes u.
+
+    Finite differences cannot resolve a variable below `least_size`, so that is added to u.
+    """
+    h, signs = _step(x), tree.pseudo_random(num_probes(x) * outer + k, tree.widen(x))
     move = jax.tree.map(lambda s, u: h * s * (u + least_size).astype(s.dtype), signs, sizes)
     return method.geometry.enter(tree.cast_like(tree.add(tree.widen(x), move), x))
 
@@ -60,7 +79,7 @@ def probe_point(method: DescentSettings, x: Tree, outer: Any, k: Any, least_size
 def after_probe(
     _: DescentSettings, known: tuple, new: Estimates, grad: Tree, jt_lambda: Tree
 ) -> tuple:
-    """The estimates of |∇²L|·|x| and of the constraints' part in it, after one more such point."""
+    """The estimates of |∇²L|·u and of the constraints' part in it, after one more such point."""
     of_constraints = tree.sub(jt_lambda, new.jt_lambda)
     changes = tree.sub(tree.sub(grad, new.at.grad), of_constraints), of_constraints
     seen = magnitudes(tree.finite_or_zero(changes))
@@ -97,19 +116,10 @@ def errors(
     curvature: Tree,
     step: jax.Array,
     widths: jax.Array,
-    f_size: jax.Array,
 ) -> Errors:
-    def without_origin(hx: jax.Array, x: jax.Array) -> jax.Array:
-        """|H|·|x|, with |x| replaced by the move that would change f by its size if that is less."""
-        fraction = jnp.sqrt(tree.divide(f_size.astype(hx.dtype), hx * x, 1))
-        return hx * jnp.minimum(fraction + (16 * _ROUNDING * eps / delta).astype(hx.dtype), 1)
-
-    (x, _, grad, c), delta, eps = new.at, tolerances(method, new.at.x)[0], tree.eps(new.at.x)
-    curvature = jax.tree.map(without_origin, curvature, magnitudes(x))
+    (x, _, grad, c), delta = new.at, tolerances(method, new.at.x)[0]
     residual = free_part(method, x, tree.sub(grad, new.jt_lambda), step)
-    terms = tree.add(
-        tree.add(magnitudes(tree.finite_or_zero(grad)), new.jt_lambda_terms), curvature
-    )
+    terms = tree.add(gradient_terms(new), curvature)
     failed = jax.tree.map(lambda r, most: ~(r <= most), residual, tree.scale(delta, terms))
     return Errors(failed, is_violated(method, limits.residual(c, new.multipliers), new, widths))
 

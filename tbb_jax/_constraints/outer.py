@@ -61,37 +61,30 @@ def plan(
     accuracy = jnp.where(counters.idle >= SUSPICIOUS_IDLE, loose, strict)
     least, term = inner.least_value((state.at, state.scales), origin[:2]), state.term
     is_exact = counters.infeasible > 0
-    so_far = run.num_steps, origin.at.c, _f_size(state.at, origin)
+    so_far = run.num_steps, origin.at.c, abs(state.at.value).astype(state.rho.dtype)
     sub = Subproblem(limits, term, state.scales, accuracy, least, is_exact, *so_far)
     last_term = term._replace(rho=jnp.where(state.only_tests, 0, state.rho))
     active = (state.status == RUNNING) & ~state.only_tests
     return sub, term.next_multipliers(limits, state.at.c), last_term, active
 
 
-def _f_size(at: Evaluation, origin: Origin) -> jax.Array:
-    return (abs(at.value) + abs(at.value - origin.at.value)).astype(at.c.dtype)
-
-
 def _errors(
     method: DescentSettings, sub: Subproblem, run: DescentState, new: Estimates, curvature: Tree
 ) -> optimality.Errors:
-    sizes = (
-        sub.widths(new.at.c),
-        jnp.maximum(sub.f_size, abs(new.at.value).astype(sub.f_size.dtype)),
-    )
-    return optimality.errors(method, sub.limits, new, curvature, run.proposed, *sizes)
+    return optimality.errors(method, sub.limits, new, curvature, run.proposed, sub.widths(new.at.c))
 
 
 def probes(
     method: DescentSettings, state: OuterState, sub: Subproblem, run: DescentState, new: Estimates
-) -> tuple[jax.Array, tuple]:
-    """How many probes of the curvature the optimality test needs, and zeros for their result."""
+) -> tuple[jax.Array, Tree, tuple]:
+    """How many probes of the curvature the optimality test needs, the sizes of the variables in
+    them, and zeros for their result."""
     zeros = tree.zeros_like(new.jt_lambda_terms)
     passes_without = _errors(method, sub, run, new, zeros).is_solution
     may_be_infeasible = (state.counters.idle >= SUSPICIOUS_IDLE) & ~state.was_feasible
     is_due = termination.is_done(state, sub, run, new) & ~passes_without | may_be_infeasible
     count = jnp.where(is_due & (state.status == RUNNING), optimality.num_probes(new.at.x), 0)
-    return count.astype(jnp.int32), (zeros, zeros)
+    return count.astype(jnp.int32), optimality.probe_sizes(method, new), (zeros, zeros)
 
 
 def update(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from tbb_jax._constraints.estimates import Estimates, grown, magnitudes
+from tbb_jax._constraints.estimates import Estimates, gradient_terms, grown, magnitudes
 from tbb_jax._constraints.lagrangian import ConstraintVector, Evaluation
 from tbb_jax._descent.directions.base import length_of
 from tbb_jax._descent.state import DescentSettings
@@ -104,9 +104,7 @@ def fresh_sizes(old: Tree, x: Tree, new: Estimates, curvature: Tree) -> Tree:
 
     That gives a variable near zero a size in its own unit. Without any, the old one shrinks.
     """
-    terms = tree.add(
-        tree.add(magnitudes(tree.finite_or_zero(new.at.grad)), new.jt_lambda_terms), curvature
-    )
+    terms = tree.add(gradient_terms(new), curvature)
     change = tree.max_abs(tree.multiply(terms, magnitudes(x))) / FACTOR**2
 
     def leaf(old: jax.Array, terms: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ from tbb_jax._descent.stopping.state import Position
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import Tree
-from tbb_jax._result import History, Result, Status
+from tbb_jax._result import History, Result, Status, first_status
 from tbb_jax._running import Runner, history
 
 
@@ -52,12 +52,9 @@ def run(
 
         found = runner.while_loop(is_unfinished, probe, runner.start(_first_probe, state))
         state = runner.advance(_after_probes, state, found)
-        if found.plateau is None:
-            return state
-        is_lower = found.plateau.is_lower > 0
-        return if_any_lane(
-            is_lower, lambda: runner.advance(_step_back, state, found), lambda: state
-        )
+        if found.plateau is not None and runner.may_hold(found.plateau.is_lower > 0):
+            state = runner.advance(_step_back, state, found)
+        return state
 
     return runner.iterate(iteration, state, review, until)
 
@@ -133,7 +130,8 @@ def proceed(
     trial = safeguards.with_backtrack(method, old, trial, shorter)
 
     # Lines 4 to 7: move there, and form the pair s and y.
-    outcome = StepOutcome(trial.accepted, trial.rejected, old.proposed, old.stepsize)
+    change = (v.astype(old.stepsize.dtype) for v in (trial.rise, line_search.rounding(value)))
+    outcome = StepOutcome(trial.accepted, trial.rejected, old.proposed, old.stepsize, *change)
     point, pair, previous = geometry.advance(old.point, move, outcome)
     k, remembered = old.num_steps + 1, line_search.remember(old.recent_values, value)
 
@@ -227,13 +225,21 @@ def _step_back(method: DescentSettings, old: DescentState, found: Findings) -> D
     if method.max_move is not None:
         return failed
     x, k = method.geometry.enter(back.point(_position(method, old), method.x0)), old.num_steps + 1
-    point = method.geometry.point(x, back.grad)
+    point, value = method.geometry.restarted(old.point, x, back.grad), back.value
     stepsize = method.control.first(*method.geometry.direction(point))
-    new = resume(method, old._replace(num_steps=k), point, back.value, stepsize)
-    entry = History(new.best.value, point.grad_norm, stepsize, new.num_evaluations)
-    new = new._replace(
-        watch=old.watch._replace(stall=new.watch.stall),
+    entry = History(value, point.grad_norm, stepsize, old.num_evaluations)
+    new = old._replace(
+        point=point,
+        recent_values=jnp.full_like(old.recent_values, value),
+        proposed=stepsize,
+        stepsize=stepsize,
+        num_steps=k,
+        status=first_status((method.budget.is_spent(k), Status.MAX_STEPS)),
+        best=best.update(old.best, point, value, jnp.array(True)),
         history=history.record(old.history, k, entry, jnp.array(True)),
+        watch=old.watch._replace(
+            stall=old.watch.stall._replace(step=k, least_norm=point.grad_norm)
+        ),
     )
     return tree.where((back.is_lower > 0) & ~is_spent, new, failed)
 

@@ -33,6 +33,10 @@ class Fused:
     def is_running(self, state: Any) -> jax.Array:
         return state.status == RUNNING
 
+    def may_hold(self, condition: jax.Array) -> bool:
+        """For a piece that does nothing unless this holds. `Hosted` then need not compile it."""
+        return True
+
     def iterate(
         self, iteration: Callable, state: Any, review: Callable | None = None, until: Any = None
     ) -> Any:

@@ -62,6 +62,9 @@ class Hosted:
     def is_running(self, state: Any) -> bool:
         return int(state.status) == RUNNING and not self._is_stopped
 
+    def may_hold(self, condition: Any) -> bool:
+        return bool(condition)
+
     def iterate(
         self, iteration: Callable, state: Any, review: Any = None, until: None = None
     ) -> Any:

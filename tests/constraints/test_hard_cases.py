@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from tbb_jax import Constraint, Status, minimize
+from tests.helpers import for_release
 
 pytestmark = pytest.mark.slow
 
@@ -104,4 +105,23 @@ def test_a_kink_ends_soon(float64):
         lambda w: jnp.sum((w @ root) ** 2) - returns @ w, held, constraints=limits, pairs="auto"
     )
     assert result.violation < 1e-4
-    assert result.num_evaluations < 15_000
+    print(result.num_evaluations)
+    assert result.num_evaluations < 10_000
+
+
+@pytest.mark.parametrize("least", for_release([1e-9, 0.0], 0.0))
+def test_a_budget_whose_logarithms_forbid_zeros(dtype, least):
+    def solve(weights, prices, wealth):
+        options = {"bounds": (least, None), "pairs": "auto"}
+        spending = Constraint(lambda x: prices @ x, upper=wealth)
+        return minimize(
+            lambda x: -weights @ jnp.log(x), jnp.ones(5), constraints=spending, **options
+        )
+
+    rng = np.random.default_rng(0)
+    weights, prices = rng.dirichlet(np.ones(5), 300), 10 ** rng.uniform(-1, 3, (300, 5))
+    wealth = 10 ** rng.uniform(1, 4, 300)
+    result = jax.jit(jax.vmap(solve))(weights, prices, wealth)
+    assert result.success.mean() > 0.99
+    exact = weights * wealth[:, None] / prices
+    assert_allclose(result.x[result.success], exact[result.success], rtol=0.01)

@@ -184,7 +184,7 @@ def test_many_constraints_take_a_few_dozen_vectors():
     assert compiled.memory_analysis().temp_size_in_bytes < 48 * 4 * n
     result = compiled(target)
     assert result.success
-    assert_allclose(result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-3)
+    assert_allclose(result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-4)
 
 
 @SLOW

@@ -205,3 +205,58 @@ def test_strict_promotion(dtype, strict, jit):
 
     solve = functools.partial(least_squares, misfit, loss="huber", bounds=(0, 9), history=True)
     assert jit(solve)(jnp.ones(2)).success
+
+
+def decay(p, seen):
+    return p[0] * jnp.exp(-p[1] * jnp.linspace(0, 50, 20)) + p[2] - seen
+
+
+@SLOW
+def test_a_decay_does_not_turn_into_a_line(dtype):
+    seen = 55 * np.exp(-0.06 * np.linspace(0, 50, 20)) + 18 + noise(0.3, 300, 20)
+    starts = np.tile([1, 0.5, 0], (300, 1))
+    starts[100:200, :2] = 10 ** np.random.default_rng(1).uniform(-1, [1, 0], (100, 2))
+    starts[200:] = -50, -0.01, 100  # From here the cost falls only towards that of a line.
+    fit = batch(decay, starts, seen)
+    right = np.asarray(abs(fit.x[:, 1] - 0.06) < 0.01)
+    assert np.array_equal(fit.success, right)
+    assert right[:100].all()
+    assert right[100:200].mean() > 0.9
+    with jax.enable_x64(True):
+        exact = scipy.optimize.least_squares(decay, starts[0], args=(seen[0],)).x
+    assert_allclose(fit.x[0], exact, rtol=1e-3)
+
+
+def jennrich_sampson(x):
+    i = jnp.arange(1, 11)
+    return 2 + 2 * i - jnp.exp(i * x[0]) - jnp.exp(i * x[1])
+
+
+def brown_dennis(x):
+    t = jnp.arange(1, 21) / 5
+    return (x[0] + t * x[1] - jnp.exp(t)) ** 2 + (x[2] + x[3] * jnp.sin(t) - jnp.cos(t)) ** 2
+
+
+def powell_singular(x):
+    squares = jnp.array([(x[1] - 2 * x[2]) ** 2, 10**0.5 * (x[0] - x[3]) ** 2])
+    return jnp.r_[x[0] + 10 * x[1], 5**0.5 * (x[2] - x[3]), squares]
+
+
+@SLOW
+@pytest.mark.release
+@pytest.mark.parametrize(
+    ("residuals", "start", "squares"),
+    [
+        (jennrich_sampson, [0.3, 0.4], 124.362),
+        (brown_dennis, [25, 5, -5, -1], 85822.2),
+        (powell_singular, [3, -1, 0, 1], 0),
+    ],
+)
+def test_singular_and_large_residual_problems(float64, residuals, start, squares):
+    """The sums of squares are those of Moré, Garbow and Hillstrom (1981)."""
+    starts = start * (1 + noise(0.1, 100, len(start)))
+    starts[0] = start
+    fit = jax.jit(jax.vmap(lambda x0: least_squares(residuals, x0)))(starts)
+    assert fit.success[0]
+    assert fit.success.mean() > 0.9
+    assert_allclose(2 * fit.value[fit.success], squares, rtol=1e-5, atol=1e-30)

@@ -55,6 +55,8 @@ class StepOutcome(NamedTuple):
     rejected: jax.Array
     proposed: jax.Array
     stepsize: jax.Array
+    rise: jax.Array  # f(x + s) − f(x),
+    rounding: jax.Array  # and how much of it may be rounding error.
 
 
 class Geometry(abc.ABC):
@@ -68,6 +70,10 @@ class Geometry(abc.ABC):
 
     def resumed(self, old: Point, x: Tree, grad: Tree) -> Point:
         """The same after f has changed a little, with what `old` has learnt of its curvature."""
+        return self.point(x, grad)
+
+    def restarted(self, old: Point, x: Tree, grad: Tree) -> Point:
+        """What `point` gives, in the large arrays of `old` where that spares memory."""
         return self.point(x, grad)
 
     @abc.abstractmethod

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._descent.directions import ring
 from tbb_jax._descent.directions.ring import Memory, ScaledPair
+from tbb_jax._descent.directions.two_matrices import MOST_VARIABLES
 from tbb_jax._descent.pair import Pair
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
@@ -19,9 +21,10 @@ _MOST_GROWTH = 100
 # 3% of the variables lag at r = 0.005, or 2% at r = 0.02 once mean(D)·mean(1/D) exceeds 100.
 _STRICT_FRACTION, _STRICT_R = 0.03, 0.005
 _LOOSE_FRACTION, _LOOSE_R, _UNEVEN = 0.02, 0.02, 100
-# Entries of D then grow by at most 8 times a step, until they are within 100 times of their target,
-_MOST_BOOST, _NEAR_TARGET = 8, 100
-_MOST_ASYMMETRY = 0.3  # provided that s·q and p·y differ by no more than this relative amount.
+# Entries of D then grow by at most 16 times a step, until within 100 times of their target.
+_MOST_BOOST, _NEAR_TARGET = 16, 100
+# f counts as a quadratic if s·q and p·y, and the trapezoidal rule, are within these fractions of s·y.
+_MOST_ASYMMETRY, _MOST_ERROR = 0.3, 0.02
 _SINGLE_R, _SINGLE_BOOST = 1e-6, 4  # At this r, one lagging variable is enough.
 _WORSE = 1.01  # D becomes uniform if it fits a pair worse than that would, by more than rounding.
 
@@ -31,12 +34,13 @@ class Slopes(NamedTuple):
 
     grad: Tree
     change: Tree
+    is_quadratic: ArrayLike = True
 
     def lagging(self, r: float) -> Tree:
         """One for each entry with |y| < r·|g|, and zero for the others."""
         return jax.tree.map(
             lambda g, y: (jnp.abs(y) < r * jnp.abs(g)).astype(g.dtype),
-            *tree.as_real(tree.widen(tuple(self))),
+            *tree.as_real(tree.widen((self.grad, self.change))),
         )
 
 
@@ -48,6 +52,15 @@ def balance_terms(memory: Memory, slopes: Slopes) -> list[tuple[Tree, None]]:
     return [(v, None) for v in (*counts, memory.diagonal, inverse)]
 
 
+def is_quadratic(scaled: ScaledPair, error: jax.Array | None = None) -> jax.Array:
+    """Whether f was nearly a quadratic over the last two steps, by their pairs.
+
+    `error` is that of the trapezoidal rule for the last change of f, where values are known.
+    """
+    agree = scaled.asymmetry < _MOST_ASYMMETRY**2 * scaled.sy
+    return agree if error is None else agree & (error <= _MOST_ERROR * scaled.sy * scaled.size)
+
+
 def learn_units(
     memory: Memory, scaled: ScaledPair, slopes: Slopes, sums: list, learn: jax.Array
 ) -> tuple[Memory, ScaledPair]:
@@ -55,15 +68,15 @@ def learn_units(
 
     `update` raises D only for variables that move, and those in small units barely do. With
     u = D·Σ y²/(s·y) over the pairs, each free entry of D is multiplied by max u/(100·u), kept
-    within [1, 8]. Variables also lag beside two atoms that overlap, or in a valley that bends. That
-    passes, and so it counts only while the last two pairs agree on the curvature.
+    within [1, 16]. Variables also lag beside two atoms that overlap, or in a valley that bends. That
+    passes, and so it counts only while f is nearly a quadratic.
     """
     (strict, loose, free, total, inverse_total), d = sums, memory.diagonal
     size = jnp.asarray(tree.size(d) * 1.0, total.dtype)
     mean = total / size
     uneven = mean * inverse_total > _UNEVEN * size
     many_lag = (strict > _STRICT_FRACTION * free) | uneven & (loose > _LOOSE_FRACTION * free)
-    unbalanced = learn & many_lag & (scaled.asymmetry < _MOST_ASYMMETRY**2 * scaled.sy)
+    unbalanced = learn & many_lag & slopes.is_quadratic
 
     def boosted() -> Tree:
         u = tree.multiply(d, memory.change_squares())
@@ -75,10 +88,13 @@ def learn_units(
 
         return jax.tree.map(leaf, d, u, tree.as_real(slopes.grad))
 
+    d = if_any_lane(unbalanced, boosted, lambda: memory.diagonal)
+    if isinstance(count := tree.size(d), int) and count <= MOST_VARIABLES:
+        return memory._replace(diagonal=d), scaled  # The pairs soon overrule a poor D there.
+
     # (s·D⁻¹s)(y·Dy) ≥ (s·y)², with equality if D is a multiple of the inverse Hessian.
     ss, yy = scaled.plain_squares
     resets = learn & scaled.is_convex & ~uneven & (scaled.ss * scaled.yy > _WORSE * ss * yy)
-    d = if_any_lane(unbalanced, boosted, lambda: memory.diagonal)
     d = jax.tree.map(lambda d: jnp.where(resets, mean.astype(d.dtype), d), d)
     ss, yy = tree.where(resets, (ss / mean, yy * mean), (scaled.ss, scaled.yy))
     return memory._replace(diagonal=d), scaled._replace(ss=ss, yy=yy)
@@ -115,7 +131,7 @@ def update(
     def leaf(d: jax.Array, s: jax.Array, y: jax.Array, lags: jax.Array) -> jax.Array:
         by_y, by_s, by_c = (v.astype(d.dtype) for v in (1 / yy, 1 / ss, ratio * (sy / yy)))
         denominator = jnp.maximum(1 + by_y * (d * y * y) - by_s * (s / d * s), 1 / _MOST_GROWTH)
-        new = by_c * d / denominator * (1 + (_SINGLE_BOOST - 1) * lags)
+        new = by_c * d / denominator * jnp.where(slopes.is_quadratic & (lags > 0), _SINGLE_BOOST, 1)
         tiny = jnp.finfo(d.dtype).tiny
         return jnp.where(learn, jnp.clip(new, tiny, 1 / tiny), d)
 

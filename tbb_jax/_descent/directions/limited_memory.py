@@ -46,6 +46,13 @@ class LimitedMemory(QuasiNewton):
             cache=point.cache._replace(length=length_of(self.direction(point)[0]))
         )
 
+    def restarted(self, old: Point, x: Tree, grad: Tree) -> Point:
+        new, memory = self.point(x, grad), old.cache.memory
+        if not self.pairs:
+            return new
+        empty = new.cache.memory._replace(steps=memory.steps, changes=memory.changes)
+        return new._replace(cache=new.cache._replace(memory=empty))
+
     def direction(self, point: Point) -> tuple[Tree, jax.Array]:
         memory, _, length, d = point.cache
         if d is None:
@@ -96,6 +103,9 @@ class LimitedMemory(QuasiNewton):
         forget = accepted & ~scaled.is_convex | has_failed(move, outcome)
         memory = ring.store(old.cache.memory, scaled, accepted, forget)
         if self.apply is None:
+            trapezoid = move.slope + scaled.sy * scaled.size / 2
+            error = abs(outcome.rise - trapezoid) - outcome.rounding
+            slopes = slopes._replace(is_quadratic=diagonal.is_quadratic(scaled, error))
             memory, scaled = diagonal.learn_units(memory, scaled, slopes, balance, accepted)
             unit = tree.unit_of(new.cache.free_norm)
             memory, pair, length = diagonal.update(memory, scaled, slopes, unit, accepted)

@@ -29,10 +29,10 @@ class ProbePair(NamedTuple):
     g: Tree
     s: Tree
     y: Tree
-    flattened: Tree  # Whether each |gᵢ| has halved. Such a variable may have no effect on f.
+    has_changed: Tree  # Whether each |yᵢ| > |gᵢ|/2. Such a variable may have gone far too far.
     gs: jax.Array
     sy: jax.Array
-    ss: jax.Array  # Over the variables that have not flattened.
+    ss: jax.Array  # Over the variables that have not halved their |gᵢ|, and so still act on f.
     yy: jax.Array
     abs_sy: jax.Array  # Σ|sᵢ·yᵢ|, which stands for sᵀy where f may not be convex.
     relative_sy: jax.Array  # That over Δ, in which the products stay in range.
@@ -49,7 +49,8 @@ class ProbePair(NamedTuple):
         relative = tree.multiply(tree.scale(1 / tolerance, s), y)
         terms = (g, s), (s, y), (rest, rest), (y, y), (products, None), (relative, None)
         gs, sy, ss, yy, abs_sy, relative_sy = tree.dots(*terms)
-        return cls(x, g, s, y, flattened, gs, sy, ss, yy, abs_sy, relative_sy, tolerance)
+        has_changed = jax.tree.map(lambda g, y: ~(jnp.abs(y) <= jnp.abs(g) / 2), g, y)
+        return cls(x, g, s, y, has_changed, gs, sy, ss, yy, abs_sy, relative_sy, tolerance)
 
     @property
     def keeps_half_its_slope(self) -> jax.Array:

@@ -134,9 +134,8 @@ class Probing(NamedTuple):
         again = self._at_perturbations(found._replace(perturbations=shorter))
         usual = tree.where(is_too_long, again, usual)
         if found.plateau is not None:
-            new, goes_on = found.plateau.update(
-                self.at, found.unit * found.tolerance, end, value, grad
-            )
+            value = self.at.geometry.penalised(value, end)
+            new, goes_on = found.plateau.update(self.at, pair, found.unit, value, grad)
             back = found._replace(plateau=new, number=found.number + 1).skip_to(
                 Stage.DONE, ~goes_on
             )
@@ -180,7 +179,7 @@ class Probing(NamedTuple):
 
         exceeds_rounding = is_long & self.tests_rounding & (perturbations.is_rounding == 0)
         condition = jnp.fmax(perturbations.curvature * tree.divide(pair.ss, sy), 1)
-        each = tree.where(can_decrease, tree.zero_where(pair.flattened, bounds.each), bounds.each)
+        each = tree.where(can_decrease, tree.zero_where(pair.has_changed, bounds.each), bounds.each)
         found = found._replace(
             bounds=bounds._replace(each=each),
             number=old.number + 1,
@@ -190,17 +189,24 @@ class Probing(NamedTuple):
             least = plateau.visible_change(self.at, old.unit * old.tolerance)
             flat = plateau.flat_variables(self.at, self.x0, least, end, grad)
             flat = tree.where(is_long, flat, old.plateau.is_flat)
+            ones = jax.tree.map(lambda flag: flag.astype(least.dtype), flat)
+            count, _ = tree.dots((ones, None), (ones, ones))  # A lone sum takes three kernels.
             # After a warm start every variable is flat, since none has come far.
-            is_due = is_done & tree.any_of(flat) & (self.origin.value - self.at.value > least)
+            is_due = is_done & (count > 0) & (self.origin.value - self.at.value > least)
             found = found._replace(plateau=old.plateau._replace(is_flat=flat))
             found, is_done = found.skip_to(Stage.PLATEAU, is_due), is_done & ~is_due
         is_done |= can_decrease | exceeds_rounding & ~self.is_thorough
         return found.skip_to(Stage.DONE, is_done)
 
     def stepsizes(self, found: Findings) -> Tree:
-        """One for each variable, with which a step along −g lowered f. Otherwise zeros."""
+        """One for each variable, with which a step along −g lowered f. Otherwise zeros.
+
+        They are zeros too just after a steep step, which leaves all stepsizes too short alike.
+        """
+        before = self.at.recent_values[-2:][0]
+        was_steep = before - self.at.value > abs(self.at.value)
         g = probes.scaled_gradient(self.at, found.unit, *self.at.point[:2])
-        lengths = tree.zero_unless(found.condition > 0, found.bounds.lengths(g))
+        lengths = tree.zero_unless((found.condition > 0) & ~was_steep, found.bounds.lengths(g))
         slopes = tree.scale(found.unit, jax.tree.map(jnp.abs, g))
         return jax.tree.map(tree.divide, lengths, slopes)
 

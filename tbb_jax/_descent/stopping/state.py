@@ -15,6 +15,7 @@ from tbb_jax._running.budget import Budget
 START_FRACTION = 1e-3  # Near the origin, this fraction of ‖x₀‖ takes the place of ‖x‖.
 LEAST_RTOL = 1e-10  # A decrease by this fraction of |f| is tolerated, even after a warm start.
 _REACH = 100  # A tolerance in x is relative to no more than this many times (f₀ − f)/‖g₀‖.
+_UNSEEN = 1e-8  # A cold start leaves about this fraction of |f|, and so may a warm one.
 _ROUNDING = 4  # The effect of moving each variable by so many ε·|x| is always tolerated.
 
 # At a kink ‖g‖ stays large while f converges slowly, which near f = 0 never looks like rounding.
@@ -138,7 +139,9 @@ class Position(NamedTuple):
         rtol = jnp.maximum(10 * xtol, eps ** (2 / 3))
         at_origin = jnp.minimum(rtol * START_FRACTION * start.x_norm * g1, xtol**2 * so_far)
         of_f = jnp.maximum(of_f, self.negligible_decrease(start).astype(gx.dtype))
-        of_x = jnp.minimum(jnp.maximum(rtol * gx, at_origin), rtol * self.reach(start) * self.norm)
+        # |x| depends on the origin. It counts up to the reach, or while f would hardly show it.
+        most = jnp.maximum(rtol * self.reach(start) * self.norm, max(_UNSEEN, 4 * eps) * size)
+        of_x = jnp.minimum(jnp.maximum(rtol * gx, at_origin), most)
         return jnp.maximum(jnp.maximum(of_f, of_x), _ROUNDING * eps * gx)
 
     def tolerated_along_valley(self, start: Start) -> jax.Array:

@@ -87,12 +87,12 @@ def _has_settled(at: Position, state: TerminationState, trial: Trial, pair: Pair
 
     xtol = jnp.asarray(at.policy.xtol, step.dtype)
     rtol = jnp.minimum(xtol, jnp.finfo(xtol.dtype).max)
-    of_f = (rtol * jnp.sqrt(rtol)).astype(rise.dtype) * jnp.abs(at.value)
+    of_f = (rtol ** (4 / 3)).astype(rise.dtype) * jnp.abs(at.value)
     of_f = jnp.maximum(of_f, at.negligible_decrease(start))
     of_x = rtol * jnp.minimum(jnp.maximum(x_size, START_FRACTION * start.x_norm), at.reach(start))
     is_settled = (change <= of_f) | (jnp.maximum(step, next_step) <= of_x) | (xtol == jnp.inf)
     # After a step onto the minimum, the next pair would be noise and might give a huge step.
-    is_settled |= is_last_bits & is_small
+    is_settled |= is_last_bits
 
     # Probes cost evaluations, so they wait for a new least ‖g‖ or for one of a few steps.
     is_due = (at.norm < state.stall.least_norm) | _has_three_bits(at.num_steps)

@@ -187,7 +187,7 @@ def test_kinks_and_slopes_never_pass_for_rounding(dtype, pairs):
             first = solve(start, which)
             again = solve(np.asarray(first.x), which)
             assert not first.success, name
-            assert not again.success or first.value < -1e9, name  # From there, ‖g₀‖ is huge.
+            assert not again.success, name
 
 
 @SLOW
