@@ -40,7 +40,9 @@ def start(
         (~jnp.isfinite(at.value) | ~tree.all_finite(limits.excess(at.c)), Status.NON_FINITE),
     )
     no, is_feasible = jnp.array(False), termination.is_feasible(method, limits, first)
-    value = jnp.where(is_feasible, method.geometry.penalised(at.value, at.x), jnp.inf)
+    # Far from the origin that test is loose, and a start that breaks a constraint would be best.
+    is_broken = optimality.is_violated(method, limits.excess(at.c), first, abs(at.c)).any()
+    value = jnp.where(~is_broken, method.geometry.penalised(at.value, at.x), jnp.inf)
     rest = scales, no, no, ~no, is_feasible, Counters(*[jnp.int32(0)] * 4), status
     return OuterState(at, at.x, guess, scales.least_rho, *rest), Origin(at, scales, value)
 

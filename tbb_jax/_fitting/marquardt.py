@@ -147,8 +147,8 @@ def proceed(
     response = state.damping * (step.root**2).sum(1)  # The diagonal of λ·M⁻¹.
     shorter = jnp.hypot(step.d, 3 * jax.lax.rsqrt(tree.unit_of(response)))
     scales = jnp.where(too_far & is_good & ~is_narrowed, shorter * old.norms, state.scales)
-    # D halves, but not for a variable whose slope has changed sign. If the step was also poor, r has
-    # a curvature there which J does not show, and D doubles.
+    # D halves, but not for a variable whose slope has changed sign. If the step was also poor, r
+    # has a curvature there which J does not show, and D doubles.
     overshot = old.cosines * new.cosines < 0
     aged = jnp.where(overshot, jnp.where(gain < _GOOD_GAIN_RATIO, 2 * scales, scales), scales / 2)
     aged = jnp.maximum(aged, jnp.minimum(scales, jnp.finfo(x.dtype).tiny))

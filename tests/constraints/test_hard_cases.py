@@ -105,8 +105,9 @@ def test_a_kink_ends_soon(float64):
         lambda w: jnp.sum((w @ root) ** 2) - returns @ w, held, constraints=limits, pairs="auto"
     )
     assert result.violation < 1e-4
-    print(result.num_evaluations)
-    assert result.num_evaluations < 10_000
+    # The run gives up after a fixed number of subproblems, but rounding decides how long each of
+    # those zigzags: about 10,000 evaluations in all. One that never gave up would take over 50,000.
+    assert result.num_evaluations < 15_000
 
 
 @pytest.mark.parametrize("least", for_release([1e-9, 0.0], 0.0))

@@ -23,7 +23,7 @@ DIRECTIONS = {
     "no search": ({"linesearch": False}, TARGET),
     "pairs": ({"pairs": "auto"}, TARGET),
     "all": ({"pairs": "all"}, TARGET),
-    "preconditioner": ({"preconditioner": lambda g: g / WEIGHTS}, TARGET),
+    "preconditioner": ({"preconditioner": lambda g: g / WEIGHTS.copy()}, TARGET),
     "bounds": ({"bounds": (-5.95, 20)}, [9, -5.95, 0.1]),
     "pairs in a box": ({"bounds": (-5.95, 20), "pairs": 3}, [9, -5.95, 0.1]),
     "projection": (
@@ -38,7 +38,7 @@ CHECKED_ALWAYS = "plain", "pairs in a box", "prox"
 
 
 def loss(x):
-    return WEIGHTS @ (x - TARGET) ** 2 / 2
+    return WEIGHTS.copy() @ (x - TARGET.copy()) ** 2 / 2
 
 
 @SLOW

@@ -23,7 +23,7 @@ _STRICT_FRACTION, _STRICT_R = 0.03, 0.005
 _LOOSE_FRACTION, _LOOSE_R, _UNEVEN = 0.02, 0.02, 100
 # Entries of D then grow by at most 16 times a step, until within 100 times of their target.
 _MOST_BOOST, _NEAR_TARGET = 16, 100
-# f counts as a quadratic if s·q and p·y, and the trapezoidal rule, are within these fractions of s·y.
+# f is a quadratic while s·q − p·y and the trapezoidal rule's error are this small beside s·y.
 _MOST_ASYMMETRY, _MOST_ERROR = 0.3, 0.02
 _SINGLE_R, _SINGLE_BOOST = 1e-6, 4  # At this r, one lagging variable is enough.
 _WORSE = 1.01  # D becomes uniform if it fits a pair worse than that would, by more than rounding.
@@ -68,8 +68,8 @@ def learn_units(
 
     `update` raises D only for variables that move, and those in small units barely do. With
     u = D·Σ y²/(s·y) over the pairs, each free entry of D is multiplied by max u/(100·u), kept
-    within [1, 16]. Variables also lag beside two atoms that overlap, or in a valley that bends. That
-    passes, and so it counts only while f is nearly a quadratic.
+    within [1, 16]. Variables also lag beside two atoms that overlap, or in a valley that bends.
+    That passes, and so it counts only while f is nearly a quadratic.
     """
     (strict, loose, free, total, inverse_total), d = sums, memory.diagonal
     size = jnp.asarray(tree.size(d) * 1.0, total.dtype)

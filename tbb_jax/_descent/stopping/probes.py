@@ -56,6 +56,10 @@ class ProbePair(NamedTuple):
     def keeps_half_its_slope(self) -> jax.Array:
         return (self.gs < 0) & (self.sy < -self.gs / 2)
 
+    def is_too_long(self, size: jax.Array) -> jax.Array:
+        """Whether sᵀy exceeds this size of f, so that y says nothing of f near x."""
+        return ~(self.abs_sy <= size) & (size > self.tolerance)
+
     @property
     def overshoots(self) -> jax.Array:
         """Whether one variable went so much too far that the bounds on the others are useless."""
@@ -104,11 +108,10 @@ class Perturbations(NamedTuple):
         fraction = jnp.minimum(tree.eps(x) ** 0.5, 16 * tree.divide(tolerance, gx, 1))
         return cls(fraction, *[jnp.zeros_like(fraction)] * 4)
 
-    def shortened(self, pair: ProbePair, most_sy: jax.Array) -> tuple["Perturbations", jax.Array]:
-        """The least h, and whether this step was so long that it must be repeated with that."""
-        least = _LEAST_PERTURBATION * tree.eps(pair.x)
-        is_too_long = ~(pair.abs_sy <= most_sy) & (self.fraction > 2 * least)
-        return self._replace(fraction=jnp.full_like(self.fraction, least)), is_too_long
+    def shortened(self, x: Tree) -> tuple["Perturbations", jax.Array]:
+        """These with the least h, and whether that is much less."""
+        least = jnp.full_like(self.fraction, _LEAST_PERTURBATION * tree.eps(x))
+        return self._replace(fraction=least), self.fraction > 2 * least
 
     def lengths(self, x: Tree, g: Tree, is_long: jax.Array) -> Tree:
         def leaf(x: jax.Array, g: jax.Array) -> jax.Array:

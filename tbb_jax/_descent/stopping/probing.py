@@ -5,7 +5,7 @@ and a flag says whether it belongs to that stage.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -126,20 +126,15 @@ class Probing(NamedTuple):
     def update(self, found: Findings, end: Tree, value: jax.Array, grad: Tree) -> Findings:
         found = found._replace(evaluations=found.evaluations + 1)
         pair = ProbePair.of(self.at, found.unit, found.tolerance, end, grad)
-        usual = self._update_from_pair(found, pair, end, grad)
-        # A perturbation whose sᵀy is not small beside f and its decrease says nothing about x.
         size = (abs(self.at.value) + self.origin.value - self.at.value).astype(found.unit.dtype)
-        shorter, is_too_long = found.perturbations.shortened(pair, size / found.unit / 10)
-        is_too_long &= found.is_at(Stage.SHORT_PERTURBATION, Stage.LONG_PERTURBATION)
-        again = self._at_perturbations(found._replace(perturbations=shorter))
-        usual = tree.where(is_too_long, again, usual)
+        is_perturbation = found.is_at(Stage.SHORT_PERTURBATION, Stage.LONG_PERTURBATION)
+        is_too_long = is_perturbation & pair.is_too_long(size / found.unit)
+        usual = self._update_from_pair(found, pair, is_too_long)
         if found.plateau is not None:
-            value = self.at.geometry.penalised(value, end)
-            new, goes_on = found.plateau.update(self.at, pair, found.unit, value, grad)
-            back = found._replace(plateau=new, number=found.number + 1).skip_to(
-                Stage.DONE, ~goes_on
-            )
-            usual = tree.where(found.is_at(Stage.PLATEAU), back, usual)
+            usual = self._with_plateau(found, usual, pair, end, value, grad)
+        shorter, can_shorten = found.perturbations.shortened(end)
+        again = self._at_perturbations(found._replace(perturbations=shorter))
+        usual = tree.where(is_too_long & can_shorten, again, usual)
         if found.grad_off_bounds is None:
             return usual
         slopes = probes.gradient_off_bounds(tree.sub(end, self.at.point.x), grad)
@@ -152,26 +147,26 @@ class Probing(NamedTuple):
         found = found.skip_to(Stage.LONG_PERTURBATION, jnp.array(True))
         return found.skip_to(Stage.SHORT_PERTURBATION, self.tests_rounding)
 
-    def _update_from_pair(self, old: Findings, pair: ProbePair, end: Tree, grad: Tree) -> Findings:
+    def _update_from_pair(self, old: Findings, pair: ProbePair, is_too_long: jax.Array) -> Findings:
         is_long, is_single = old.is_at(Stage.LONG_PERTURBATION), old.is_at(Stage.SINGLE_VARIABLES)
         perturbations = old.perturbations.update(pair, is_long)
         can_decrease = is_single & pair.keeps_half_its_slope
         is_later = ~old.is_at(Stage.BOUNDS, Stage.SINGLE_VARIABLES)
-        bounds, total = old.bounds.update(pair, skip=can_decrease | is_later)
+        bounds, total = old.bounds.update(pair, skip=can_decrease | is_later | is_too_long)
         # A probe that lowers ΣG by less than 1% is the last of its stage.
         is_last = (bounds.factor < 1.01 * old.bounds.factor) & ~pair.overshoots
         is_last |= old.is_last_of(Stage.SINGLE_VARIABLES, _SINGLE_PROBES)
         is_done = singles_pass = (is_long | is_single) & (total <= 2) | is_single & is_last
         found = old._replace(perturbations=perturbations, bounds=bounds)
 
-        sy = jnp.maximum(pair.sy, -(tree.eps(end) ** 0.5) * pair.gs)
+        sy = jnp.maximum(pair.sy, -(tree.eps(pair.x) ** 0.5) * pair.gs)
         if old.valley is not None:
             in_valley = old.is_at(Stage.VALLEY)
             least = self.at.tolerated_along_valley(self.origin) / old.unit
             least, along = jnp.maximum(least, pair.tolerance), jnp.where(in_valley, abs(pair.sy), 0)
             energy = perturbations.abs_sy
             valley, goes_on = old.valley.update(pair, along, bounds.each, energy, least)
-            goes_on &= ~old.is_last_of(Stage.VALLEY, tree.size(end) + probes.SPARE_VALLEY_PROBES)
+            goes_on &= ~old.is_last_of(Stage.VALLEY, tree.size(pair.x) + probes.SPARE_VALLEY_PROBES)
             # An exact step along s would decrease f by (gᵀs)²/(2·sᵀy).
             can_decrease |= (pair.gs < 0) & (tree.divide(pair.gs, along) * pair.gs / 2 > least)
             found, sy = found._replace(valley=valley), jnp.where(in_valley, along, sy)
@@ -185,18 +180,29 @@ class Probing(NamedTuple):
             number=old.number + 1,
             condition=jnp.where(can_decrease, condition, old.condition),
         ).skip_to(Stage.VALLEY, singles_pass)
-        if old.plateau is not None:
-            least = plateau.visible_change(self.at, old.unit * old.tolerance)
-            flat = plateau.flat_variables(self.at, self.x0, least, end, grad)
-            flat = tree.where(is_long, flat, old.plateau.is_flat)
-            ones = jax.tree.map(lambda flag: flag.astype(least.dtype), flat)
-            count, _ = tree.dots((ones, None), (ones, ones))  # A lone sum takes three kernels.
-            # After a warm start every variable is flat, since none has come far.
-            is_due = is_done & (count > 0) & (self.origin.value - self.at.value > least)
-            found = found._replace(plateau=old.plateau._replace(is_flat=flat))
-            found, is_done = found.skip_to(Stage.PLATEAU, is_due), is_done & ~is_due
-        is_done |= can_decrease | exceeds_rounding & ~self.is_thorough
-        return found.skip_to(Stage.DONE, is_done)
+        found = found.skip_to(Stage.DONE if old.plateau is None else Stage.PLATEAU, is_done)
+        return found.skip_to(Stage.DONE, can_decrease | exceeds_rounding & ~self.is_thorough)
+
+    def _with_plateau(
+        self, old: Findings, new: Findings, pair: ProbePair, end: Tree, value: Any, grad: Tree
+    ) -> Findings:
+        """The long perturbation shows which variables are flat. Only those need this stage."""
+        at, last = self.at, old.plateau
+        assert last is not None
+        least = plateau.visible_change(at, old.unit * old.tolerance)
+        least = jnp.maximum(least, at.tolerated_along_valley(self.origin))
+        flat = plateau.flat_variables(at, self.x0, least, end, grad)
+        flat = tree.where(old.is_at(Stage.LONG_PERTURBATION), flat, last.is_flat)
+        ones = jax.tree.map(lambda flag: flag.astype(least.dtype), flat)
+        count, _ = tree.dots((ones, None), (ones, ones))  # A lone sum takes three kernels.
+        # After a warm start every variable is flat, since none has come far.
+        is_due = (count > 0) & (self.origin.value - at.value > least)
+        new = new.skip_to(Stage.DONE, new.is_at(Stage.PLATEAU) & ~is_due)
+
+        tried, goes_on = last.update(at, pair, old.unit, at.geometry.penalised(value, end), grad)
+        back = old._replace(plateau=tried, number=old.number + 1).skip_to(Stage.DONE, ~goes_on)
+        new = new._replace(plateau=last._replace(is_flat=flat))
+        return tree.where(old.is_at(Stage.PLATEAU), back, new)
 
     def stepsizes(self, found: Findings) -> Tree:
         """One for each variable, with which a step along −g lowered f. Otherwise zeros.

@@ -142,7 +142,10 @@ class Position(NamedTuple):
         # |x| depends on the origin. It counts up to the reach, or while f would hardly show it.
         most = jnp.maximum(rtol * self.reach(start) * self.norm, max(_UNSEEN, 4 * eps) * size)
         of_x = jnp.minimum(jnp.maximum(rtol * gx, at_origin), most)
-        return jnp.maximum(jnp.maximum(of_f, of_x), _ROUNDING * eps * gx)
+        rounding = _ROUNDING * eps * gx
+        # Where all of f is within that, its minimum is zero, and a looser bound spares probes.
+        rounding *= jnp.where(size <= rounding, 16, 1)
+        return jnp.maximum(jnp.maximum(of_f, of_x), jnp.minimum(rounding, rtol * gx))
 
     def tolerated_along_valley(self, start: Start) -> jax.Array:
         """√xtol·|f|, which is looser than Δ because convergence along a valley is slow."""

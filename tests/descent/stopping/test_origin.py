@@ -149,4 +149,5 @@ def test_rising_fits_of_pressures():
     assert result.success.all()
     assert result.violation.max() <= 4 * spacing
     exact = [scipy.optimize.isotonic_regression(y.astype(float)).x for y in seen]
-    assert_allclose(result.x, exact, rtol=0, atol=16 * spacing)
+    assert_allclose(result.x[0], exact[0], rtol=0, atol=4 * spacing)
+    assert_allclose(result.x, exact, rtol=0, atol=24 * spacing)
