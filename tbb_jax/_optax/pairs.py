@@ -86,7 +86,7 @@ def _learn_pair(state: TbbPairsState, s: Tree, grad: Tree) -> tuple[Any, Pair, A
     terms = diagonal.balance_terms(state.memory, slopes)
     scaled, balance = ring.examine(state.memory, s, y, (s_unit, y_unit), *terms)
     memory = ring.store(state.memory, scaled, started, forget=~scaled.is_convex)
-    slopes = slopes._replace(is_quadratic=diagonal.is_quadratic(scaled))
+    slopes = slopes._replace(is_quadratic=diagonal.pairs_fit_a_quadratic(scaled))
     memory, scaled = diagonal.learn_units(memory, scaled, slopes, balance, started)
     memory, pair, length = diagonal.update(memory, scaled, slopes, y_unit, started)
 

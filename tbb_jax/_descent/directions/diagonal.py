@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from tbb_jax._descent.directions import ring
+from tbb_jax._descent.directions.base import StepOutcome
 from tbb_jax._descent.directions.ring import Memory, ScaledPair
 from tbb_jax._descent.directions.two_matrices import MOST_VARIABLES
 from tbb_jax._descent.pair import Pair
@@ -25,6 +26,7 @@ _LOOSE_FRACTION, _LOOSE_R, _UNEVEN = 0.02, 0.02, 100
 _MOST_BOOST, _NEAR_TARGET = 16, 100
 # f is a quadratic while s·q − p·y and the trapezoidal rule's error are this small beside s·y.
 _MOST_ASYMMETRY, _MOST_ERROR = 0.3, 0.02
+_CERTAIN = 1e4  # From this mean(D)·mean(1/D) on, the units differ whatever f is like.
 _SINGLE_R, _SINGLE_BOOST = 1e-6, 4  # At this r, one lagging variable is enough.
 _WORSE = 1.01  # D becomes uniform if it fits a pair worse than that would, by more than rounding.
 
@@ -52,13 +54,15 @@ def balance_terms(memory: Memory, slopes: Slopes) -> list[tuple[Tree, None]]:
     return [(v, None) for v in (*counts, memory.diagonal, inverse)]
 
 
-def is_quadratic(scaled: ScaledPair, error: jax.Array | None = None) -> jax.Array:
-    """Whether f was nearly a quadratic over the last two steps, by their pairs.
+def values_fit_a_quadratic(scaled: ScaledPair, slope: jax.Array, outcome: StepOutcome) -> jax.Array:
+    """Whether the trapezoidal rule on the slopes gives the last change of f."""
+    sy = scaled.sy * scaled.size
+    return abs(outcome.rise - slope - sy / 2) <= _MOST_ERROR * sy + outcome.rounding
 
-    `error` is that of the trapezoidal rule for the last change of f, where values are known.
-    """
-    agree = scaled.asymmetry < _MOST_ASYMMETRY**2 * scaled.sy
-    return agree if error is None else agree & (error <= _MOST_ERROR * scaled.sy * scaled.size)
+
+def pairs_fit_a_quadratic(scaled: ScaledPair) -> jax.Array:
+    """Whether s·q = p·y for the last two pairs. It is the weaker test, for where f is unknown."""
+    return scaled.asymmetry < _MOST_ASYMMETRY**2 * scaled.sy
 
 
 def learn_units(
@@ -76,7 +80,8 @@ def learn_units(
     mean = total / size
     uneven = mean * inverse_total > _UNEVEN * size
     many_lag = (strict > _STRICT_FRACTION * free) | uneven & (loose > _LOOSE_FRACTION * free)
-    unbalanced = learn & many_lag & slopes.is_quadratic
+    is_certain = mean * inverse_total > _CERTAIN * size
+    unbalanced = learn & many_lag & (slopes.is_quadratic | is_certain)
 
     def boosted() -> Tree:
         u = tree.multiply(d, memory.change_squares())

@@ -103,9 +103,8 @@ class LimitedMemory(QuasiNewton):
         forget = accepted & ~scaled.is_convex | has_failed(move, outcome)
         memory = ring.store(old.cache.memory, scaled, accepted, forget)
         if self.apply is None:
-            trapezoid = move.slope + scaled.sy * scaled.size / 2
-            error = abs(outcome.rise - trapezoid) - outcome.rounding
-            slopes = slopes._replace(is_quadratic=diagonal.is_quadratic(scaled, error))
+            is_quadratic = diagonal.values_fit_a_quadratic(scaled, move.slope, outcome)
+            slopes = slopes._replace(is_quadratic=is_quadratic)
             memory, scaled = diagonal.learn_units(memory, scaled, slopes, balance, accepted)
             unit = tree.unit_of(new.cache.free_norm)
             memory, pair, length = diagonal.update(memory, scaled, slopes, unit, accepted)

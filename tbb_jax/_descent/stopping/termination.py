@@ -24,6 +24,7 @@ from tbb_jax._result import RUNNING, Status, first_status
 
 SETTLED, STALLING, SLOW = -2, -3, -4  # Why a run has paused. No state that a user sees has these.
 
+_STEEP = 1e3  # A start was steep if f has decreased by this multiple of |f|.
 _WARM_PATH = 0.1  # A start is warm if Σ‖s‖ is below this fraction of ‖x‖.
 _SLOW_FRACTION = 1 / 32  # A run is slow once it has used this fraction of `max_steps`.
 _BAD_CONDITION = 1e4  # A run that stalls above this condition number is `BADLY_SCALED`.
@@ -87,7 +88,9 @@ def _has_settled(at: Position, state: TerminationState, trial: Trial, pair: Pair
 
     xtol = jnp.asarray(at.policy.xtol, step.dtype)
     rtol = jnp.minimum(xtol, jnp.finfo(xtol.dtype).max)
-    of_f = (rtol ** (4 / 3)).astype(rise.dtype) * jnp.abs(at.value)
+    # After a steep start the gradient test says nothing, so this one must ask for more.
+    was_steep = start.value - at.value > _STEEP * jnp.abs(at.value)
+    of_f = jnp.where(was_steep, rtol * jnp.sqrt(rtol), rtol).astype(rise.dtype) * jnp.abs(at.value)
     of_f = jnp.maximum(of_f, at.negligible_decrease(start))
     of_x = rtol * jnp.minimum(jnp.maximum(x_size, START_FRACTION * start.x_norm), at.reach(start))
     is_settled = (change <= of_f) | (jnp.maximum(step, next_step) <= of_x) | (xtol == jnp.inf)
