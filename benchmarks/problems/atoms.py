@@ -61,7 +61,8 @@ def embeddings(lanes: int, seed: int = 0) -> Points:
 
     def stress(x: jax.Array) -> jax.Array:
         squares = jnp.where(others, jnp.sum((x[:, None] - x) ** 2, axis=-1), 1)
-        return jnp.sum((jnp.sqrt(squares) - wanted) ** 2 / wanted)
+        lengths = wanted.astype(x.dtype)
+        return jnp.sum((jnp.sqrt(squares) - lengths) ** 2 / lengths)
 
     starts = rng.normal(size=(lanes, 40, 2))
     return Points(stress, starts, lambda x: _has_a_loose_point(x, wanted.max()))

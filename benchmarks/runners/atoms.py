@@ -51,7 +51,7 @@ def _rows(name: str, lanes: int) -> list[list]:
         runs.items(), early.reshape(-1, lanes), strict=True
     ):
         outcomes = sum(map(is_torn, x)), np.sum(success & is_early), np.sum(~success)
-        rows.append([name, title, *outcomes, report.geometric_mean(counts)])
+        rows.append([name, title, *outcomes, report.geometric_mean(counts[success])])
     return rows
 
 

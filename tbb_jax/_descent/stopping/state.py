@@ -140,7 +140,7 @@ class Position(NamedTuple):
         at_origin = jnp.minimum(rtol * START_FRACTION * start.x_norm * g1, xtol**2 * so_far)
         of_f = jnp.maximum(of_f, self.negligible_decrease(start).astype(gx.dtype))
         # |x| depends on the origin. It counts up to the reach, or while f would hardly show it.
-        most = jnp.maximum(rtol * self.reach(start) * self.norm, max(_UNSEEN, 4 * eps) * size)
+        most = jnp.maximum(rtol * self.reach(start) * g1, max(_UNSEEN, 4 * eps) * size)
         of_x = jnp.minimum(jnp.maximum(rtol * gx, at_origin), most)
         rounding = _ROUNDING * eps * gx
         # Where all of f is within that, its minimum is zero, and a looser bound spares probes.
