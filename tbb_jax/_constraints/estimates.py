@@ -27,10 +27,13 @@ class Estimates(NamedTuple):
     dominant: jax.Array  # λ, with zeros for those that do not dominate,
     jt_dominant: Tree  # and Jᵀ times that.
     scales: jax.Array  # ‖∇cᵢ∘u‖,
-    local_scales: jax.Array  # and ‖∇cᵢ∘x‖, which depends on this point alone.
+    local_scales: jax.Array  # ‖∇cᵢ∘x‖, which depends on this point alone,
+    travelled: jax.Array  # and ‖∇cᵢ∘(x − x₀)‖.
 
 
-def measure(problem: ConstrainedProblem, x: Tree, sizes: Tree, term: Augmentation) -> Estimates:
+def measure(
+    problem: ConstrainedProblem, x: Tree, x0: Tree, sizes: Tree, term: Augmentation
+) -> Estimates:
     """With the multipliers that follow from this term. If its ρ is zero, they are its own."""
     constraints, (value, grad) = problem.constraints, problem.evaluate(x)
     c, transposed = constraints.vjp(x)
@@ -38,7 +41,8 @@ def measure(problem: ConstrainedProblem, x: Tree, sizes: Tree, term: Augmentatio
     multipliers = jnp.where(term.rho > 0, following, term.multipliers)
     effects = abs(multipliers) * term.scales
     dominant = jnp.where(effects >= _DOMINANT * effects.max(initial=0), multipliers, 0)
-    terms, scales = _norms(problem, x, multipliers, [grown(sizes, x), magnitudes(x)])
+    lengths = [grown(sizes, x), magnitudes(x), magnitudes(tree.sub(x, x0))]
+    terms, scales = _norms(problem, x, multipliers, lengths)
     at = Evaluation(x, value, grad, c)
     return Estimates(
         at, multipliers, transposed(multipliers), terms, dominant, transposed(dominant), *scales

@@ -35,20 +35,19 @@ class Subproblem(NamedTuple):
     least_value: jax.Array  # Below this it has diverged.
     is_exact: jax.Array  # Whether it must reach a minimum, even where the constraints are violated.
     first_step: jax.Array
-    first_c: jax.Array  # At the start of the whole run.
     f_size: jax.Array  # |f| at the start of this subproblem.
 
     def widths(self, c: jax.Array) -> jax.Array:
         """What takes the place of |J|·|x| where that is greater, so that no origin enters.
 
-        It is how far a constraint has come, or the change of it that would double f.
+        It is |J|·|x − x₀|, or the change of a constraint that would double f.
         The second needs multipliers that have settled, since too small a ρ leaves them too small.
         """
         multipliers = abs(self.term.next_multipliers(self.limits, c))
         change = self.term.rho * abs(self.term.gaps(self.limits, c))
         has_settled = change <= _SETTLED * (multipliers * self.term.scales).max(initial=0)
         by_f = jnp.where(has_settled, tree.divide(self.f_size, multipliers, jnp.inf), 0)
-        return jnp.maximum(abs(c - self.first_c), by_f)
+        return jnp.maximum(self.scales.travelled, by_f)
 
     def holds(self, c: jax.Array, scales: jax.Array) -> jax.Array:
         """Whether these values are feasible, and complementary to the multipliers."""

@@ -27,7 +27,7 @@ def solve(
     `least_size` is for `optimality.probe_point`. `report` sees each outer iteration begin.
     """
     # The first scales come from x₀, and from one step towards the limits.
-    first = runner.function(estimates.measure, x0, *runner.method(outer.first_term, x0, guess))
+    first = runner.function(estimates.measure, x0, x0, *runner.method(outer.first_term, x0, guess))
     gaps, weights = runner.method(scaling.first_weights, limits, first)
     normal = runner.function(lagrangian.jacobian_transposed, x0, weights)
     nearer = runner.method(scaling.towards_limits, x0, gaps, normal)
@@ -46,7 +46,7 @@ def solve(
         run = runner.advance(inner.start, carry[1], *given)
         run = descent.run(runner, run, evaluate, inner.proceed)
         x = runner.method(inner.last_point, run)
-        new = runner.function(estimates.measure, x, state.scales.sizes, term)
+        new = runner.function(estimates.measure, x, x0, state.scales.sizes, term)
 
         def probe(k: jax.Array, curvatures: Tree) -> Tree:
             which = state.counters.outer, k

@@ -63,7 +63,7 @@ def plan(
     accuracy = jnp.where(counters.idle >= SUSPICIOUS_IDLE, loose, strict)
     least, term = inner.least_value((state.at, state.scales), origin[:2]), state.term
     is_exact = counters.infeasible > 0
-    so_far = run.num_steps, origin.at.c, abs(state.at.value).astype(state.rho.dtype)
+    so_far = run.num_steps, abs(state.at.value).astype(state.rho.dtype)
     sub = Subproblem(limits, term, state.scales, accuracy, least, is_exact, *so_far)
     last_term = term._replace(rho=jnp.where(state.only_tests, 0, state.rho))
     active = (state.status == RUNNING) & ~state.only_tests

@@ -21,7 +21,8 @@ class Scales(NamedTuple):
     objective: jax.Array
     constraints: jax.Array
     measured: jax.Array  # ‖∇cᵢ∘u‖ at this point,
-    local: jax.Array  # and ‖∇cᵢ∘x‖.
+    local: jax.Array  # ‖∇cᵢ∘x‖,
+    travelled: jax.Array  # and ‖∇cᵢ∘(x − x₀)‖.
 
     @property
     def accuracy(self) -> jax.Array:
@@ -76,7 +77,7 @@ def at_start(
     closed = jnp.fmax(tree.dot(gaps, gaps), tree.dot(abs(gaps), abs(c - at.c) / scales))
     curvature = tree.finite_or_zero(tree.divide(abs(sy), closed))
     of_f = tree.unit_of(_of_objective(method, at, sizes) + curvature / FACTOR)
-    return Scales(sizes, of_f, scales, first.scales, first.local_scales)
+    return Scales(sizes, of_f, scales, first.scales, first.local_scales, first.travelled)
 
 
 def updated(
@@ -96,7 +97,7 @@ def updated(
     sizes, c = grown(old.sizes, new.at.x), new.at.c
     scales = follow(old.constraints, jnp.maximum(new.scales, limits.distance(c)))
     of_f = follow(old.objective, _of_objective(method, new.at, sizes))
-    return Scales(sizes, of_f, scales, new.scales, new.local_scales)
+    return Scales(sizes, of_f, scales, new.scales, new.local_scales, new.travelled)
 
 
 def fresh_sizes(old: Tree, x: Tree, new: Estimates, curvature: Tree) -> Tree:

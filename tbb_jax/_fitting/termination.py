@@ -14,7 +14,8 @@ from tbb_jax._running.budget import Budget
 CLOSE = 0.01  # Within this offset, the cost is within 10⁻⁴ of the model's least.
 _RESOLVED = 0.1  # The most that ε times the condition number of the scaled J may be.
 _MOST_F = 16  # Rounding errors seldom explain r with an F statistic above this.
-_MOST_CHANGE = 0.05  # Σ|gᵢ·xᵢ|/‖r‖² at a singular minimum. It is about 1 where variables run off.
+# Variables have run off if Σ‖Jᵢ‖·|xᵢ|/‖J·x‖ and Σ|gᵢ·xᵢ|/‖r‖² exceed these.
+_CANCELLATION, _MOST_CHANGE = 10, 0.05
 _VANISHED = 1e-8  # A variable counts as zero below this fraction of the greatest that it has been.
 _ATTEMPTS = 8  # So many rejections raise the damping by ten decades.
 _PATIENCE = 30  # So many trials with no progress can take the damping across its whole range.
@@ -41,14 +42,16 @@ def status(point: LinearModel, idle: jax.Array, num_steps: jax.Array, budget: Bu
 
 
 def _is_stationary(point: LinearModel) -> jax.Array:
-    """Whether r is orthogonal to each column, and Σ|gᵢ·xᵢ| with its rounding is small beside ‖r‖².
+    """Whether r is orthogonal to each column, and no variables have run off together.
 
-    Where J is singular at the minimum, the offset stays large and only this holds. The second test
-    fails in a valley along which variables run off to infinity together.
+    Where J is singular at the minimum, the offset stays large and only this holds. Variables that
+    run off cancel in J·x, and go on until Σ|gᵢ·xᵢ|, with its rounding, is as large as ‖r‖².
     """
     slopes, eps = jnp.where(point.free, abs(point.cosines), 0), tree.eps(point.x)
-    change = ((slopes + point.roundoff.sum()) * abs(point.x) / point.units).sum()
-    return jnp.all(slopes <= eps ** (1 / 3)) & (change <= _MOST_CHANGE)
+    u, rounding = point.x / point.units, point.roundoff.sum()
+    cancels = abs(u).sum() ** 2 > _CANCELLATION**2 * (matmul(point.r_factor, u) ** 2).sum()
+    has_run_off = cancels & (((slopes + rounding) * abs(u)).sum() > _MOST_CHANGE)
+    return jnp.all(slopes <= eps ** (1 / 3)) & (rounding <= CLOSE) & ~has_run_off
 
 
 def is_regular(point: LinearModel) -> jax.Array:

@@ -75,8 +75,8 @@ class MinimizerState(NamedTuple):
 class Minimizer:
     """`minimize`, one step at a time. It takes the same keyword arguments, and the same steps.
 
-    The exception is `pairs="auto"` on at most 32 variables, where it keeps 48 pairs and
-    `minimize` keeps all.
+    There are two exceptions. With `pairs="auto"` on at most 32 variables it keeps 48 pairs, where
+    `minimize` keeps all. And it tries a variable whose slope has vanished at zero, and not at x0.
 
     Every method is pure, works under `jit`, `vmap` and `scan`, and compiles once when it is called
     eagerly. Give each the same `args`: a state holds values and gradients of the objective so far,

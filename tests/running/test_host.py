@@ -42,6 +42,7 @@ CASES = {
     "preconditioner": (minimize, loss, {"preconditioner": halved}),
     "preconditioned pairs": (minimize, loss, {"preconditioner": halved, "pairs": 3}),
     "paper": (minimize, loss, PAPER_SETTINGS),
+    "max_move": (minimize, loss, {"max_move": {"a": 0.3, "b": None}}),
 }
 NAMES = [name if k < 2 else pytest.param(name, marks=SLOW) for k, name in enumerate(CASES)]
 

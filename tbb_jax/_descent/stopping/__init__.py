@@ -22,9 +22,13 @@ is gᵀH⁻¹g/2, in which no unit of x enters. H is unknown, so that is estimat
    find a narrow valley within n probes.
 
 Two more kinds of probe come first. One steps off bounds at which the slope is zero. The other
-perturbs x by about √ε·|x|: if that changes g by far more than ‖g‖, then g is only rounding error.
+perturbs x by up to √ε·|x|: if that changes g by far more than ‖g‖, then g is only rounding error.
+One kind comes last, and tries the variables whose slopes have vanished where they started.
 
-`state.py` has the record of a run and the tolerances, `probes.py` what each kind of probe shows,
-`probing.py` their order, and `termination.py` stage 1 and the statuses. In a set or with a penalty,
-g is the part of the gradient that x could follow.
+|x| depends on the origin. So wherever a tolerance is a fraction of it, it is capped by how far the
+run has come, down to a few ε·|x|.
+
+`state.py` has the record of a run and the tolerances, `probes.py` and `plateau.py` what each kind
+of probe shows, `probing.py` their order, and `termination.py` stage 1 and the statuses. In a set or
+with a penalty, g is the part of the gradient that x could follow.
 """
