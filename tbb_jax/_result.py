@@ -73,8 +73,8 @@ MESSAGES = {
     ),
     Status.BADLY_SCALED: (
         "The variables seem to differ in scale, and some have not reached the minimum; "
-        'try pairs="auto", a preconditioner, or centred and scaled data, and check that there is '
-        "a minimum."
+        'try pairs="auto", a preconditioner, or standardised data, centre variables that lie far '
+        "from zero, and check that there is a minimum."
     ),
     Status.INFEASIBLE: (
         "No nearby point meets all the constraints; check their signs and limits, and that they "
