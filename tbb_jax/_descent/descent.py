@@ -176,7 +176,8 @@ def _position(method: DescentSettings, state: DescentState) -> Position:
 
 
 def _probing(method: DescentSettings, state: DescentState) -> Probing:
-    return termination.probing(_position(method, state), state.watch, state.status, method.x0)
+    size = tree.size(method.x0) if method.size is None else method.size
+    return termination.probing(_position(method, state), state.watch, state.status, method.x0, size)
 
 
 def _first_probe(method: DescentSettings, state: DescentState) -> Findings:

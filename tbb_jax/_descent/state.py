@@ -30,6 +30,7 @@ class DescentSettings(NamedTuple):
     searches: bool  # Otherwise every finite trial is accepted.
     max_move: Tree  # None, or a positive limit for each entry.
     x0: Tree  # Where a variable whose slope has vanished is tried again.
+    size: jax.Array | None  # The number of variables, if padding follows them.
     first_step: ArrayLike = 0  # The steps that were taken before f last changed.
 
     @property

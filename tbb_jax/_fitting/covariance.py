@@ -57,14 +57,15 @@ def observed_rows(runner: Runner, at: LinearModel, residuals: Callable) -> jax.A
     return runner.fori_loop(count, probe, rows)
 
 
-def _nonzero_rows(_: FitSettings, at: LinearModel) -> tuple[jax.Array, jax.Array]:
+def _nonzero_rows(method: FitSettings, at: LinearModel) -> tuple[jax.Array, jax.Array]:
     """The rows of r and J that are not zero, and how many points must be tried for the others.
 
     That is none, unless some rows are so small that the others may only have underflowed.
     """
     sizes = abs(at.plain.r) + abs(at.plain.jacobian * at.units[:, None]).max(axis=0)
     is_tiny = (sizes > 0) & (sizes < jnp.finfo(sizes.dtype).tiny ** 0.25 * at.size)
-    count = jnp.where(is_tiny.any() & (sizes == 0).any(), 2 * len(at.x), 0)
+    has_zeros = (sizes != 0).sum(dtype=jnp.int32) < method.num_residuals
+    count = jnp.where(is_tiny.any() & has_zeros, 2 * method.num_variables, 0)
     return sizes != 0, count.astype(jnp.int32)
 
 

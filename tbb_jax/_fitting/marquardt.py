@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from tbb_jax._fitting import degeneracy, linear, qr, termination
 from tbb_jax._fitting.linear import LinearModel
 from tbb_jax._fitting.losses import Loss
-from tbb_jax._fitting.model import Linearisation, Model
+from tbb_jax._fitting.model import Linearisation, Model, PaddedModel
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import matmul
@@ -41,6 +41,12 @@ class FitSettings(NamedTuple):
     budget: Budget
     eps: float  # Of the coarsest variable or residual.
     may_unroll: bool  # Whether small factorisations are written out.
+    num_variables: Any  # Without the padding.
+    num_residuals: Any
+
+    @property
+    def may_have_roots(self) -> Any:
+        return self.num_residuals <= self.num_variables
 
 
 class FitState(NamedTuple):
@@ -81,7 +87,7 @@ def run(runner: Runner, state: FitState, linearise: Callable) -> FitState:
     def iteration(state: FitState, active: jax.Array) -> FitState:
         def trial() -> tuple:
             step = runner.method(velocity, state)
-            second = runner.function(Model.second_derivative, state.point.x, step.v)
+            second = runner.function(_second_derivative, state.point.x, step.v)
             return step, *runner.method(trial_point, state, step, second)
 
         has_begun = state.num_steps >= 0
@@ -90,6 +96,10 @@ def run(runner: Runner, state: FitState, linearise: Callable) -> FitState:
 
     runner.close_bar(state := runner.iterate(iteration, state))
     return state
+
+
+def _second_derivative(model: Model | PaddedModel, x: jax.Array, v: jax.Array) -> jax.Array | None:
+    return model.second_derivative(x, v)
 
 
 def _stay(_: FitSettings, state: FitState) -> tuple:
@@ -167,7 +177,9 @@ def proceed(
         num_evaluations=state.num_evaluations + 1,
     )
     state, point = tree.where(active, after, state), tree.where(accepted, new, old)
-    status = termination.status(point, state.idle, state.num_steps, method.budget)
+    status = termination.status(
+        point, state.idle, state.num_steps, method.budget, method.may_have_roots
+    )
     entry = History(point.value, point.grad_norm, 1 / state.damping, state.num_evaluations)
     record = history.record(state.history, state.num_steps, entry, accepted)
     return state._replace(point=point, status=status, history=record)
@@ -187,10 +199,11 @@ def _gain_ratio(
     return tree.divide(jnp.where(is_flat, by_slopes, decrease), predicted), decrease > noise
 
 
-def finish(state: FitState) -> Result:
+def finish(method: FitSettings, state: FitState) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
     is_degenerate = degeneracy.has_vanished_column(state.box, at, state.scales)
-    status = termination.confirmed(at, state.status, is_degenerate, state.was_regular, state.extent)
+    known = is_degenerate, state.was_regular, state.extent, method.may_have_roots
+    status = termination.confirmed(at, state.status, *known)
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tbb_jax._inputs import padding
 from tbb_jax._jax import fusion, tracing, tree
-from tbb_jax._jax.pytrees import pytree
+from tbb_jax._jax.pytrees import pytree, static
+from tbb_jax._jax.tree import Tree
 
 _REVERSE_ENTRIES = 2**22  # Rows of J by reverse mode come in batches of about this size.
 
@@ -56,6 +58,46 @@ class Model:
     def _with_output(self, x: jax.Array) -> tuple[jax.Array, Any]:
         output = self.evaluate(x)
         return tree.flat(output[0]).astype(x.dtype), output
+
+
+@pytree
+class Sizes:
+    """The numbers of variables and of residuals, and the coarsest dtype among them."""
+
+    variables: int = static()
+    residuals: int = static()
+    coarsest: str = static()
+
+    @classmethod
+    def of(cls, model: Model, x: Tree) -> "Sizes":
+        r, (shapes, _) = jax.eval_shape(model._with_output, tree.flat(x))
+        dtypes = (jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves((x, shapes)))
+        coarsest = max(dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps))
+        return cls(tree.size(x), len(r), coarsest.name)
+
+    @property
+    def padded(self) -> "Sizes":
+        return Sizes(*padding.jacobian_shape(self.variables, self.residuals), self.coarsest)
+
+
+class PaddedModel(NamedTuple):
+    """For a solver whose vectors are padded. No derivative is taken by the added variables."""
+
+    model: Model
+    sizes: Sizes
+
+    def linearised(self, x: jax.Array) -> tuple[Linearisation, Any]:
+        (r, jacobian), output = self.model.linearised(x[: self.sizes.variables])
+        return Linearisation(self._padded(r), self._padded(jacobian)), output
+
+    def second_derivative(self, x: jax.Array, v: jax.Array) -> jax.Array | None:
+        second = self.model.second_derivative(*(a[: self.sizes.variables] for a in (x, v)))
+        return None if second is None else self._padded(second)
+
+    def _padded(self, array: jax.Array) -> jax.Array:
+        full = self.sizes.padded
+        shape = (full.variables, full.residuals)[-array.ndim :]
+        return jnp.pad(array, [(0, a - b) for a, b in zip(shape, array.shape, strict=True)])
 
 
 def huge_slope(dtype: Any) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,17 @@ from tbb_jax._fitting import covariance, marquardt, residuals
 from tbb_jax._fitting.linear import LinearModel
 from tbb_jax._fitting.losses import Loss
 from tbb_jax._fitting.marquardt import FitSettings, FitState
-from tbb_jax._fitting.model import Linearisation, Model
+from tbb_jax._fitting.model import Linearisation, Model, PaddedModel, Sizes
 from tbb_jax._fitting.whitening import Gradient, Whitened
 from tbb_jax._inputs import bounds, vectors
+from tbb_jax._inputs.padding import OneVector
 from tbb_jax._inputs.vectors import UserFunction
 from tbb_jax._jax import staging, tracing, tree
 from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import Fit, Result
 from tbb_jax._running import Fused, Hosted, hosted
+from tbb_jax._running.ahead import compile_ahead
 from tbb_jax._running.budget import Budget
 from tbb_jax._running.hosted import Pieces
 from tbb_jax._sets import Box
@@ -45,13 +47,14 @@ def solve_fused(function: UserFunction, options: FitOptions) -> Fit:
     x = tracing.vary_like(vectors.as_floating(options.x0), options, function)
     x, model = tracing.with_varying_axes(lambda x: _model(function, x, options.has_aux), x)
     shapes = jax.eval_shape(model.evaluate, x0 := tree.flat(x))[0]
-    method = _settings(None, options._replace(x0=x), _coarsest(shapes), may_unroll=True)
+    counts = (sizes := Sizes.of(model, x)).variables, sizes.residuals
+    method = _settings(None, options._replace(x0=x), sizes, counts, may_unroll=True)
     r = jax.eval_shape(model.residuals, x0)
 
     def solve(runner: Fused) -> tuple[Result, LinearModel]:
         state = tracing.vary_like(marquardt.start(method, x0, r), x0)
         state = marquardt.run(runner, state, lambda x: model.linearised(x)[0])
-        return marquardt.finish(state), state.point
+        return marquardt.finish(method, state), state.point
 
     result, at = Fused(method, model).run(solve, _JACOBIANS * x0.nbytes * len(r))
     fixed, rows = Fused(*tree.stop_gradient((method, model))), None
@@ -86,67 +89,76 @@ _known.defjvp(lambda primals, tangents: jax.jvp(Model.residuals, primals[:2], ta
 
 
 def solve_hosted(function: UserFunction, options: FitOptions, callback: Callable | None) -> Fit:
-    x0, model = options.x0, Pieces(_model, function, options.x0, options.has_aux)
-    x = staging.call_compiled(_first_point, None, x0, options.box)
-    first, output = model(Model.linearised, x)  # The state needs the shape of r.
-    method, unused = Pieces(_settings, None, options, _coarsest(output[0]), False), [first]
+    model = Pieces(_padded_model, function, options.x0, options.has_aux)
+    sizes = model.shapes(_sizes)
+    vector = OneVector.of(options.x0, sizes.padded.variables)
+    x0, box = vector.join(options.x0), vector.join_box(options.box)
+    counts, flat = (sizes.variables, sizes.residuals), options._replace(x0=x0, box=box)
+    method = Pieces(_settings, None, flat, sizes.padded, counts, False)
 
-    def linearise(point: jax.Array) -> Linearisation:
-        nonlocal x, output
-        if unused:
-            return unused.pop()
-        x, (linearised, output) = point, model(Model.linearised, point)
-        return linearised
+    def solve(runner: Hosted) -> Fit:
+        x = x0 if box is None else np.clip(x0, *box)
+        first, output = runner.function(PaddedModel.linearised, x)
+        unused = [first]
+
+        def linearise(point: jax.Array) -> Linearisation:
+            nonlocal x, output
+            if unused:
+                return unused.pop()
+            x, (linearised, output) = point, runner.function(PaddedModel.linearised, point)
+            return linearised
+
+        def residuals(x: jax.Array) -> jax.Array:  # J is wasted here, but r alone would compile.
+            return runner.function(PaddedModel.linearised, x)[0].r
+
+        state = marquardt.run(runner, runner.start(marquardt.start, x, first.r), linearise)
+        at = state.point
+        if not np.array_equal(
+            x, at.x
+        ):  # The last trial was rejected, so its output is not the fit's.
+            linearise(at.x)
+        rows = None if options.absolute_sigma else covariance.observed_rows(runner, at, residuals)
+        fit = runner.with_status(runner.method(_finish, state, rows), state)
+        return dataclasses.replace(fit, residuals=output[0], aux=output[1])
 
     def x_and_value(state: FitState) -> tuple:
-        shaped = vectors.merge(method(_shaped, state.point.x, x0), function.carried)
-        return shaped, float(state.point.root) ** 2 / 2
+        x = staging.placed_beside(vector.part(np.array(state.point.x)), state.point.x)
+        return vectors.merge(x, function.carried), float(state.point.root) ** 2 / 2
 
+    compile_ahead(solve, method, model)
     with hosted.observer(options.budget.progress, callback, x_and_value) as observe:
-        runner = Hosted(method, model, observe)
-        state = marquardt.run(runner, runner.start(marquardt.start, x, first.r), linearise)
-    at, rows = state.point, None
-    if not np.array_equal(x, at.x):  # The last trial was rejected, so its output is not the fit's.
-        linearise(at.x)
-    if not options.absolute_sigma:  # J is wasted at the distant points, but r alone would compile.
-        rows = covariance.observed_rows(runner, at, lambda x: model(Model.linearised, x)[0].r)
-    fit = dataclasses.replace(method(_finish, state, rows, x0), residuals=output[0], aux=output[1])
-    return runner.with_status(fit, state)
+        return vector.for_user(solve(Hosted(method, model, observe)))
 
 
 def _model(function: UserFunction, x: Tree, has_aux: bool) -> Model:
     return Model(residuals.trace(function.evaluate, vectors.as_floating(x), has_aux))
 
 
-def _coarsest(arrays: Tree) -> str:
-    dtypes = (jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(arrays))
-    return max(dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps)).name
+def _padded_model(function: UserFunction, x: Tree, has_aux: bool) -> PaddedModel:
+    model = _model(function, x, has_aux)
+    return PaddedModel(model, Sizes.of(model, vectors.as_floating(x)))
 
 
-def _settings(_: None, options: FitOptions, coarsest: str, may_unroll: bool) -> FitSettings:
-    x = vectors.as_floating(options.x0)
-    eps = max(tree.eps(x), float(jnp.finfo(coarsest).eps))
-    return FitSettings(options.loss, bounds.flat(options.box, x), options.budget, eps, may_unroll)
+def _sizes(model: PaddedModel) -> Sizes:
+    return model.sizes
 
 
-def _first_point(_: None, x0: Tree, given: Box | None) -> jax.Array:
-    box = bounds.flat(given, x := vectors.as_floating(x0))
-    return tree.flat(x) if box is None else box.project(tree.flat(x))
+def _settings(
+    _: None, options: FitOptions, sizes: Sizes, counts: tuple, may_unroll: bool
+) -> FitSettings:
+    box, eps = bounds.flat(options.box, options.x0), float(jnp.finfo(sizes.coarsest).eps)
+    return FitSettings(options.loss, box, options.budget, eps, may_unroll, *counts)
 
 
-def _shaped(_: Any, vector: jax.Array, x0: Tree) -> Tree:
-    return tree.unflat(vector, vectors.as_floating(x0))
-
-
-def _finish(method: FitSettings, state: FitState, rows: jax.Array | None, x0: Tree) -> Fit:
+def _finish(method: FitSettings, state: FitState, rows: jax.Array | None) -> Fit:
     at = state.point
     uncertainty = *covariance.estimate(method, at, rows), bound_flags(method.box, at.x)
-    return _as_fit(marquardt.finish(state), uncertainty, x0, (None, None))
+    return _as_fit(marquardt.finish(method, state), uncertainty, at.x, (None, None))
 
 
-def _as_fit(result: Result, uncertainty: tuple, x0: Tree, output: tuple) -> Fit:
+def _as_fit(result: Result, uncertainty: tuple, like: Tree, output: tuple) -> Fit:
     matrix, errors, flags = uncertainty
-    x, grad, errors = (_shaped(None, vector, x0) for vector in (result.x, result.grad, errors))
+    x, grad, errors = (tree.unflat(vector, like) for vector in (result.x, result.grad, errors))
     fields = vars(result) | {"x": x, "grad": grad, "aux": output[1]}
     return Fit(
         **fields, residuals=output[0], covariance=matrix, standard_errors=errors, _flags=flags

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._fitting import qr
 from tbb_jax._fitting.linear import LinearModel
@@ -21,13 +22,21 @@ _ATTEMPTS = 8  # So many rejections raise the damping by ten decades.
 _PATIENCE = 30  # So many trials with no progress can take the damping across its whole range.
 
 
-def status(point: LinearModel, idle: jax.Array, num_steps: jax.Array, budget: Budget) -> jax.Array:
+def status(
+    point: LinearModel,
+    idle: jax.Array,
+    num_steps: jax.Array,
+    budget: Budget,
+    may_have_roots: ArrayLike,
+) -> jax.Array:
     """`idle` counts the trials since the last that made progress."""
     offset, rounding, eps = point.offset, point.roundoff.sum(), tree.eps(point.x)
     tol = eps**0.45 if budget.is_default_tol else jnp.asarray(budget.tol, offset.dtype)
     stalled, slopes = idle > _PATIENCE, jnp.where(point.free, abs(point.cosines), 0)
 
-    is_small = (offset <= CLOSE) | (idle > 0) & _is_small_beside_model(point, eps)
+    is_small = (offset <= CLOSE) | (idle > 0) & (
+        may_have_roots | _is_small_beside_model(point, eps)
+    )
     # Each slope must be within its own variable's rounding, unless steps have failed to lower it.
     is_each_small = jnp.all(slopes <= jnp.maximum(tol, point.roundoff)) | (idle > _ATTEMPTS)
     exact = (offset <= rounding) & is_small & is_each_small
@@ -63,9 +72,8 @@ def is_regular(point: LinearModel) -> jax.Array:
 
 def _is_small_beside_model(point: LinearModel, eps: float) -> jax.Array:
     """Whether ‖Qᵀr‖ ≤ √ε·‖J·x‖. That fails where the terms of J·x cancel and hide real noise."""
-    variables, observations = point.plain.jacobian.shape
     model = matmul(point.r_factor, point.x / point.units)
-    return (observations <= variables) | (point.offset**2 <= eps * (model**2).sum())
+    return point.offset**2 <= eps * (model**2).sum()
 
 
 def confirmed(
@@ -74,11 +82,12 @@ def confirmed(
     is_degenerate: jax.Array,
     was_regular: jax.Array,
     extent: jax.Array,
+    may_have_roots: ArrayLike,
 ) -> jax.Array:
     """Turn success into `STALLED` where the offset is unreliable, as for an ill-conditioned J."""
     eps, inverse = tree.eps(point.x), qr.inverse(point.r_factor)
     rounding = point.roundoff.sum()
-    is_rounding = (rounding >= 1) & _is_small_beside_model(point, eps)
+    is_rounding = (rounding >= 1) & (may_have_roots | _is_small_beside_model(point, eps))
     is_rounding |= jnp.all(abs(point.x) <= _VANISHED * extent)
     is_a_root = if_any_lane(
         is_rounding, lambda: is_rounding & _is_a_root(point, extent, eps), lambda: is_rounding

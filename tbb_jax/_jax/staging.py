@@ -5,34 +5,23 @@ select the compiled code, which is made again once one of them has changed.
 """
 
 import contextvars
-import dataclasses
 import functools
 import sys
 import types
-import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from tbb_jax._jax import graphs, tracing
+from tbb_jax._jax import code_cache, graphs, tracing
+from tbb_jax._jax.code_cache import Entry
 from tbb_jax._jax.fingerprints import Same, fingerprint, identity
 from tbb_jax._jax.roles import roles
 
 T = TypeVar("T")
 
 _NUMERIC = (float, int, complex, np.ndarray, np.number, np.bool_, jax.Array)
-
-
-@dataclasses.dataclass
-class _Cache:
-    """The traced and compiled code for one list of static objects."""
-
-    call: Callable[..., Any]
-    build: Callable[..., Any]
-    contents: Hashable  # The fingerprint of the objects when they were traced.
-    restorers: dict[int, Callable]  # See `_build`.
 
 
 class _Signature(NamedTuple):
@@ -43,9 +32,8 @@ class _Signature(NamedTuple):
     sharing: graphs.Sharing | None
 
 
-_caches: dict[Hashable, _Cache] = {}
 # The objects reach the trace this way, since `jit` would keep its static arguments alive.
-_current: contextvars.ContextVar[tuple[_Cache, list]] = contextvars.ContextVar("current")
+_current: contextvars.ContextVar[tuple[Entry, list]] = contextvars.ContextVar("current")
 
 
 def call_compiled(function: Callable[..., T], user: Any, *options: Any) -> T:
@@ -67,15 +55,36 @@ class Staged:
         data = _traced_leaves(user, leaves)
         numbers = data + [leaf if is_numeric(leaf) else None for leaf in others]
         self._objects = [a for a, b in zip(leaves + others, numbers, strict=True) if b is None]
-        self._cache, sharing = _cache_for(self._objects), graphs.sharing(user)
+        sharing = graphs.sharing(user)
         self._signature = _Signature(build, structure, rest, hash((structure, rest)), sharing)
+        self._cache = _cache_for(self._objects, self._signature, numbers)
+        self.is_new = not self._cache.num_programs
         self._numbers = _on_device(numbers, len(data)) if transfer else numbers
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the user has chosen the devices, or a mesh."""
+        return _committed(self._numbers) is not None
 
     def call(self, then: Any, donated: Any, *args: Any) -> Any:
         """`then(output, donated, *args)`, or with None the output itself."""
+        return self._apply(self._cache.call, then, donated, *args)
+
+    def trace(self, then: Any, donated: Any, *args: Any) -> jax.stages.Traced:
+        """What `call` would run. Once that is compiled, `call` finds it."""
+        return self._apply(self._cache.call.trace, then, donated, *args)
+
+    def shapes(self, then: Any, *args: Any) -> Any:
+        """Those of what `call` would return, and its static parts. Nothing is compiled."""
+        kinds = map(jax.typeof, jax.tree.leaves((self._numbers, args)))
+        if (key := (then, jax.dtypes.canonicalize_dtype(float), *kinds)) not in self._cache.shapes:
+            self._cache.shapes[key] = self.trace(then, None, *args).out_info
+        return self._cache.shapes[key]
+
+    def _apply(self, jitted: Callable, then: Any, *args: Any) -> Any:
         token = _current.set((self._cache, self._objects))
         try:
-            return self._cache.call(self._signature, then, self._numbers, donated, *args)
+            return jitted(self._signature, then, self._numbers, *args)
         finally:
             _current.reset(token)
 
@@ -83,7 +92,7 @@ class Staged:
 def _on_device(numbers: list, count: int) -> list:
     """Transfer once what each call would. The first `count` go to the devices of any that has
     been placed. The others include x, whose placement decides how its leaves are joined."""
-    placed = next((a for a in numbers if isinstance(a, jax.Array) and a.committed), None)
+    placed = _committed(numbers)
 
     def transferred(arrays: list, beside: jax.Array | None) -> list:
         def stays(a: Any) -> bool:
@@ -97,6 +106,16 @@ def _on_device(numbers: list, count: int) -> list:
     if placed is None:
         return transferred(numbers, None)
     return transferred(numbers[:count], placed) + transferred(numbers[count:], None)
+
+
+def _committed(arrays: list) -> jax.Array | None:
+    return next((a for a in arrays if isinstance(a, jax.Array) and a.committed), None)
+
+
+def placed_beside(arrays: T, others: Any) -> T:
+    """NumPy arrays as JAX's, on the devices of any of the others that has been placed."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return jax.tree.unflatten(structure, _transfer(leaves, _committed(jax.tree.leaves(others))))
 
 
 # `jit` runs where its second argument lies. For many scalars it is far quicker than `device_put`.
@@ -129,24 +148,21 @@ def without_wrapping(leaf: Any) -> Any:
     return leaf
 
 
-def _cache_for(objects: list) -> _Cache:
-    """It is freed with any of these objects, and so are the data that its code closed over."""
-    key, contents = tuple(map(identity, objects)), fingerprint(objects)
-    cache = _caches.get(key)
-    if cache is None:
-        for part in jax.tree.leaves(key):
-            if isinstance(part, Same):
-                weakref.finalize(part.target(), _caches.pop, key, None)
-    if cache is None or cache.contents != contents:
-        call = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
-        build = jax.jit(functools.partial(_build), static_argnums=0, inline=True)
-        cache = _caches[key] = _Cache(call, build, contents, {})
-    return cache
+def _cache_for(objects: list, signature: _Signature, numbers: list) -> Entry:
+    identities, contents = tuple(map(identity, objects)), fingerprint(objects)
+    key = identities, signature, tuple(getattr(number, "shape", ()) for number in numbers)
+    if (cache := code_cache.get(key)) is not None and cache.contents == contents:
+        return cache
+    call = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
+    build = jax.jit(functools.partial(_build), static_argnums=0, inline=True)
+    owners = (part.target() for part in jax.tree.leaves(identities) if isinstance(part, Same))
+    return code_cache.put(key, Entry(call, build, contents), owners)
 
 
 def _call(signature: _Signature, then: Callable | None, numbers: list, *args: Any) -> Any:
     cache, objects = _current.get()
     was_current = cache.contents == fingerprint(objects)
+    code_cache.count(cache, code_cache.WHOLE_LOOP if then is None else 1)
     if then is None:
         output = _apply(signature, numbers)
     else:
@@ -168,7 +184,7 @@ def _apply(signature: _Signature, numbers: list) -> Any:
 def _build(signature: _Signature, numbers: list) -> dict[int, dict]:
     """The tracers in the output, under the key of the function that restores the rest.
 
-    That function is in the `_Cache`, since JAX's own caches would keep it and its data alive.
+    That function is in the `Entry`, since JAX's own caches would keep it and its data alive.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(_apply(signature, numbers))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from tbb_jax import _checks as checks
 from tbb_jax._inputs import bounds as boxes
 from tbb_jax._inputs import vectors
+from tbb_jax._inputs.padding import OneVector
 from tbb_jax._jax import staging, tree
 from tbb_jax._jax.pytrees import pytree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._likelihood import expansion, finishing, objective
 from tbb_jax._minimize.minimize import minimize
-from tbb_jax._result import Estimate
+from tbb_jax._result import Estimate, Result
 from tbb_jax._running import hosted
+from tbb_jax._running.ahead import compile_ahead
 from tbb_jax._running.budget import budget
 
 MOST_VARIABLES = 2_000
@@ -62,18 +64,28 @@ def maximum_likelihood(
     (x, carried), function = vectors.split(x0), staging.opened_within(log_likelihood)
     box = None if bounds is None else boxes.check(bounds, x, warn=False)
     user = vectors.UserFunction(function, carried, args)
-    staging.call_compiled(_check, user, x, bool(sandwich))
+    _check_variables(x)
     options.setdefault("pairs", "auto")
-    result = minimize(_Negated(function), x0, args, bounds=bounds, **options)
-    result = dataclasses.replace(result, x=vectors.split(result.x)[0])
-    given = result, box, x, options.get("atol", 0.0), bool(sandwich)
+    check, rest = _Check(bool(sandwich)), (options.get("atol", 0.0), bool(sandwich))
+
+    def first_run() -> Result:
+        result = minimize(_Negated(function), x0, args, bounds=bounds, **options)
+        return dataclasses.replace(result, x=vectors.split(result.x)[0])
+
     if hosted.is_chosen(None):
-        estimate = finishing.estimate(
-            objective.hosted_runner(objective.trace, user, result.x), *given
-        )
+        vector = OneVector.of(x, tree.size(x))
+        runner = objective.hosted_runner(objective.trace, user, x)
+        runner.function.shapes(check, start := vector.join(x))
+        result = first_run()
+        result = dataclasses.replace(result, x=vector.join(result.x), grad=vector.join(result.grad))
+        given = result, vector.join_box(box), start, *rest
+        compile_ahead(lambda dry: finishing.estimate(dry, *given), runner.method, runner.function)
+        estimate = vector.for_user(finishing.estimate(runner, *given))
     else:
+        staging.call_compiled(_trace_and_check, user, x, check)
         limits = budget(None, 0.0, 0, False, False, options.get("chunk_size"))
-        estimate = staging.call_compiled(finishing.differentiable_estimate, user, limits, *given)
+        inputs = limits, first_run(), box, x, *rest
+        estimate = staging.call_compiled(finishing.differentiable_estimate, user, *inputs)
     return dataclasses.replace(estimate, x=vectors.merge(estimate.x, carried))
 
 
@@ -85,8 +97,7 @@ class _Negated:
         return -jnp.sum(self.log_likelihood(x, *args))
 
 
-def _check(function: vectors.UserFunction, x: Tree, sandwich: bool) -> None:
-    """Refuse before the run what could be told only after it."""
+def _check_variables(x: Tree) -> None:
     if not tree.is_real(x):
         raise TypeError("maximum_likelihood needs real variables, since each has a standard error")
     if (n := tree.size(x)) > MOST_VARIABLES:
@@ -94,16 +105,27 @@ def _check(function: vectors.UserFunction, x: Tree, sandwich: bool) -> None:
             f"maximum_likelihood takes at most {MOST_VARIABLES:,} variables, since it forms their "
             f'Hessian, and x0 has {n:,}; minimize(pairs="auto") finds the estimate alone'
         )
-    f, vector = objective.trace(function, x), tree.flat(vectors.as_floating(x))
-    if sandwich and (count := jax.eval_shape(f.terms, vector).size) <= n:
-        raise ValueError(
-            "sandwich=True needs a term for each observation, and more of them than variables; "
-            f"log_likelihood returned {count}, so leave out its sum"
-        )
-    try:
-        jax.eval_shape(lambda v: expansion.derivatives(f, v, expansion.empty(v)), vector)
-    except (NotImplementedError, TypeError, ValueError) as error:
-        raise TypeError(
-            "maximum_likelihood needs second derivatives, and JAX cannot take those of this "
-            f"function; minimize needs only the first. JAX says: {error}"
-        ) from error
+
+
+class _Check(NamedTuple):
+    """A piece that refuses before the run what could be told only after it."""
+
+    sandwich: bool
+
+    def __call__(self, f: objective.Objective, vector: jax.Array) -> None:
+        if self.sandwich and (count := jax.eval_shape(f.terms, vector).size) <= len(vector):
+            raise ValueError(
+                "sandwich=True needs a term for each observation, and more of them than variables; "
+                f"log_likelihood returned {count}, so leave out its sum"
+            )
+        try:
+            jax.eval_shape(lambda v: expansion.derivatives(f, v, expansion.empty(v)), vector)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise TypeError(
+                "maximum_likelihood needs second derivatives, and JAX cannot take those of this "
+                f"function; minimize needs only the first. JAX says: {error}"
+            ) from error
+
+
+def _trace_and_check(function: vectors.UserFunction, x: Tree, check: _Check) -> None:
+    check(objective.trace(function, x), tree.flat(vectors.as_floating(x)))

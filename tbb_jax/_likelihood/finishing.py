@@ -31,8 +31,10 @@ def estimate(
     state, settings = runner.method(_start, result, box, x0, atol)
     state = newton.run(runner, state, settings)
     found = verdict.judge(runner, state.local, settings.box)
-    scores = runner.function(verdict.scores, state.x) if sandwich else None
-    return runner.method(_finish, result, box, settings.box, state, found, scores)
+    inner = None if box is None else settings.box
+    known = state.x, state.local, inner, found.is_unknown
+    robust = runner.function(verdict.sandwich, *known) if sandwich else None
+    return runner.method(_finish, result, box, settings.box, state, found, robust)
 
 
 def _start(
@@ -66,7 +68,7 @@ def _finish(
     inner: Box,
     state: NewtonState,
     found: verdict.Verdict,
-    scores: jax.Array | None,
+    sandwich: jax.Array | None,
 ) -> Estimate:
     local, box = state.local, objective.flat_box(given, result.x)
     status, flags, is_unknown = found
@@ -78,7 +80,8 @@ def _finish(
     status = jnp.where(_was_cut_short(result), result.status, status)
     flags = jnp.where(is_stuck | _was_cut_short(result), 0, flags)
     success = status == Status.CONVERGED.value
-    covariance = verdict.covariance(local, None if given is None else inner, is_unknown, scores)
+    if (covariance := sandwich) is None:
+        covariance = verdict.covariance(local, None if given is None else inner, is_unknown, None)
     covariance = tree.nan_unless(success | (status == Status.UNDETERMINED.value), covariance)
 
     # The last Newton step is so short that the expansion gives f and its gradient after it.

@@ -53,6 +53,8 @@ def run(runner: Runner, state: NewtonState, settings: NewtonSettings, *args: Any
     def step(state: NewtonState) -> NewtonState:
         known = runner.function(expansion.derivatives, state.x, state.local, *args)
         state = runner.method(_expand, state, settings, *known)
+        if not runner.may_hold(state.is_searching):
+            return state
         return runner.while_loop(lambda state: state.is_searching, search, state)
 
     return runner.while_loop(lambda state: state.is_running, step, state)

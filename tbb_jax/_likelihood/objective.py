@@ -44,10 +44,14 @@ def flat_box(box: Box | None, x: Tree) -> Box:
 
 def hosted_runner(build: Callable, user: Any, x: Tree) -> Hosted:
     """Only the pieces that call `build(user, x)` depend on the user's functions."""
-    return Hosted(Pieces(_no_settings, None), Pieces(build, user, x), observe=lambda _: False)
+    return Hosted(
+        Pieces(_no_settings, None, range(tree.size(x))),
+        Pieces(build, user, x),
+        observe=lambda _: False,
+    )
 
 
-def _no_settings(_: None) -> None:
+def _no_settings(_: None, variables: range) -> None:
     return None
 
 

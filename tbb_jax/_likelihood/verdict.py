@@ -201,6 +201,8 @@ def _on_bounds(
     return jnp.where(on_bound & ~is_convex, jnp.inf, variances)
 
 
-def scores(f: Objective, x: jax.Array) -> jax.Array:
-    """The gradient of each term."""
-    return (jax.jacrev if f.has_custom_vjp() else jax.jacfwd)(f.terms)(x)
+def sandwich(
+    f: Objective, x: jax.Array, local: Expansion, box: Box | None, is_unknown: jax.Array
+) -> jax.Array:
+    scores = (jax.jacrev if f.has_custom_vjp() else jax.jacfwd)(f.terms)(x)
+    return covariance(local, box, is_unknown, scores)

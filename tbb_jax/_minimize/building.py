@@ -1,6 +1,5 @@
 """From checked options to `DescentSettings`. Here the user's tree becomes the solver's."""
 
-import math
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from tbb_jax._inputs import bounds, matrices, vectors
 from tbb_jax._inputs.joining import Layout
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._minimize.options import Functions, Inputs, Options
+from tbb_jax._minimize.options import Functions, Inputs, Options, spread_max_move
 from tbb_jax._sets import Box, ConvexSet, Term
 from tbb_jax.penalties._base import AnyPenalty
 from tbb_jax.penalties._entries import ElasticNet
@@ -34,31 +33,23 @@ def settings(functions: Functions, inputs: Inputs) -> DescentSettings:
     layout = Layout.of(x, keep_order=pairs == "all")
     max_move = None if options.max_move is None else layout.join(_max_move(options.max_move, x))
     x = layout.join(x)
-    geometry = _geometry(options, pairs, inputs.box, functions, x, layout)
+    geometry = _geometry(inputs, pairs, functions, x, layout)
     control = options.control.for_pairs(pairs) if pairs else options.control.for_precision(x)
     is_small = isinstance(size := tree.size(x), int) and size <= _SPARE_VECTOR
     keeps = is_small and not (options.is_stored or policy.reproducible)
     rest = options.search, options.memory, options.budget, policy, keeps, options.linesearch
     x0 = tree.zeros_like(x) if options.is_stored else x  # A stored state has no room for its start.
-    return DescentSettings(layout, geometry, control, *rest, max_move, x0)
+    return DescentSettings(layout, geometry, control, *rest, max_move, x0, inputs.size)
 
 
 def _max_move(given: Tree, x: Tree) -> Tree:
     """The limit for each entry of x. A traced one that is not positive allows no move."""
 
     def leaf(most: Any, x: jax.Array) -> jax.Array:
-        if not vectors.broadcasts_to(most, x):
-            raise ValueError(
-                f"max_move of shape {jnp.shape(most)} does not fit x0 of shape {x.shape}"
-            )
         most = jnp.zeros_like(x.real) + jnp.asarray(most, x.real.dtype)
         return jnp.where(most > 0, most, jnp.finfo(most.dtype).tiny)
 
-    try:
-        spread = vectors.spread("max_move", given, x, math.inf)
-    except ValueError as error:
-        raise ValueError("max_move must be a number, or a pytree like x0") from error
-    return jax.tree.map(leaf, spread, tree.widen(x))
+    return jax.tree.map(leaf, spread_max_move(given, x), tree.widen(x))
 
 
 def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:
@@ -87,8 +78,9 @@ def _pairs_for(options: Options, functions: Functions, x: Tree) -> int | str:
 
 
 def _geometry(
-    options: Options, pairs: int | str, box: Box | None, given: Functions, x: Tree, layout: Layout
+    inputs: Inputs, pairs: int | str, given: Functions, x: Tree, layout: Layout
 ) -> Geometry:
+    options, box = inputs.options, inputs.box
     apply = l1_term = None
     if box is not None:
         box = Box(*map(layout.join, bounds.fitted(box, layout.part(x))))
@@ -109,7 +101,9 @@ def _geometry(
         keeps_all = (
             is_few and options.pairs == "auto" and not (options.is_stored or tracing.is_split(x))
         )
-        return LimitedMemory(Face(box, l1_term), apply, None if keeps_all else int(pairs))
+        return LimitedMemory(
+            Face(box, l1_term), apply, None if keeps_all else int(pairs), inputs.size
+        )
     if given.projection is not None:
         return Projected(ConvexSet(layout.hoist_map("projection", given.projection, x)))
     if box is not None:

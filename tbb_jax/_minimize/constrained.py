@@ -15,12 +15,13 @@ from tbb_jax._inputs import vectors
 from tbb_jax._jax import tracing, tree
 from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.tree import Tree, inexact_leaves
-from tbb_jax._minimize import building, traces
+from tbb_jax._minimize import traces
+from tbb_jax._minimize.hosting import Hosting
 from tbb_jax._minimize.options import Functions, Inputs
 from tbb_jax._minimize.traces import Callables
 from tbb_jax._result import ConstrainedResult, Result
-from tbb_jax._running import Fused
-from tbb_jax._running.hosted import Pieces
+from tbb_jax._running import Fused, Hosted
+from tbb_jax._running.ahead import compile_ahead
 
 
 def solve_fused(functions: Functions, inputs: Inputs, guess: Tree) -> ConstrainedResult:
@@ -51,13 +52,14 @@ def solve_fused(functions: Functions, inputs: Inputs, guess: Tree) -> Constraine
 def solve_hosted(
     functions: Functions, inputs: Inputs, guess: Tree, callback: Callable | None
 ) -> Result:
-    method, options = Pieces(building.settings, functions.maps, inputs), inputs.options
-    function = Pieces(traces.callables, functions.without_maps, inputs.form)
-    limits, zeros, first = function(_limits, guess)
-    with traces.hosted_runner(method, function, functions, options, callback) as runner:
-        state, run = loop.solve(runner, limits, method(traces.first_point, inputs.x0), first)
-    result = method(_result, state, run, limits, zeros)
-    return traces.with_aux(runner.with_status(result, state), function, options)
+    def solve(runner: Hosted) -> Result:
+        limits, zeros, first = runner.function(_limits, guess)
+        state, run = loop.solve(runner, limits, hosting.x0, first)
+        return runner.with_status(runner.method(_result, state, run, limits, zeros), state)
+
+    hosting = Hosting(functions, inputs)
+    compile_ahead(solve, hosting.method, function := hosting.function())
+    return hosting.run(solve, function, callback)
 
 
 def _limits(callables: Callables, guess: Tree) -> tuple:

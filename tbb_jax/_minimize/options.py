@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from tbb_jax import _checks as checks
@@ -79,6 +80,7 @@ class Form(NamedTuple):
     is_dense: bool  # A dense metric is stored in the order of the leaves, so joining must keep it.
     has_aux: bool
     value_and_grad: bool
+    length: range | None = None  # If x becomes one vector. Unlike a number, a range stays static.
 
 
 class Inputs(NamedTuple):
@@ -87,6 +89,7 @@ class Inputs(NamedTuple):
     options: Options
     box: Box | None
     x0: Tree
+    size: Any = None  # The number of variables, if padding follows them.
 
     @property
     def form(self) -> Form:
@@ -137,6 +140,20 @@ def check(
 
 def _positive_move(most: Any) -> ArrayLike:
     return checks.real("max_move", vectors.as_array(most), "(0, inf]", sweep=True)
+
+
+def spread_max_move(given: Tree, x: Tree) -> Tree:
+    """A limit for each leaf of x."""
+    try:
+        spread = vectors.spread("max_move", given, x, math.inf)
+    except ValueError as error:
+        raise ValueError("max_move must be a number, or a pytree like x0") from error
+    for most, leaf in zip(*map(jax.tree.leaves, (spread, x)), strict=True):
+        if not vectors.broadcasts_to(most, leaf):
+            raise ValueError(
+                f"max_move of shape {np.shape(most)} does not fit x0 of shape {np.shape(leaf)}"
+            )
+    return spread
 
 
 def _flag(linesearch: Any) -> bool:

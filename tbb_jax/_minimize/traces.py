@@ -1,27 +1,21 @@
-"""The user's functions, traced for the solver's vectors, and the runners that call them."""
+"""The user's functions, traced for the solver's vectors."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
-
-import jax
-import numpy as np
 
 from tbb_jax._constraints import inputs as constraint_inputs
 from tbb_jax._derivatives.optimality import ImplicitProblem
-from tbb_jax._descent import descent
 from tbb_jax._descent.state import DescentSettings
 from tbb_jax._inputs import objective, vectors
 from tbb_jax._inputs.joining import Layout
 from tbb_jax._inputs.objective import Objective, Part
+from tbb_jax._inputs.padding import OneVector
 from tbb_jax._jax import tracing
 from tbb_jax._jax.tree import Tree
 from tbb_jax._minimize.building import settings
-from tbb_jax._minimize.options import Form, Functions, Inputs, Options
+from tbb_jax._minimize.options import Form, Functions, Inputs
 from tbb_jax._result import Result
-from tbb_jax._running import Hosted, hosted
-from tbb_jax._running.hosted import Pieces
 
 
 class Traced(NamedTuple):
@@ -85,7 +79,8 @@ def callables(functions: Functions, form: Form) -> Callables:
 
 
 def _trace_objective(functions: Functions, form: Form) -> tuple[Objective, Layout, Tree]:
-    layout = Layout.of(x := vectors.as_floating(form.x0), keep_order=form.is_dense)
+    layout: Any = Layout.of(x := vectors.as_floating(form.x0), keep_order=form.is_dense)
+    layout = layout if form.length is None else OneVector.of(x, len(form.length))
     fun, x = vectors.UserFunction(functions.fun, functions.carried, functions.args), layout.join(x)
     return objective.trace(fun.evaluate, x, layout, form.has_aux, form.value_and_grad), layout, x
 
@@ -95,38 +90,3 @@ def trace_constraints(functions: Functions, layout: Layout, x: Tree) -> tuple[An
         return vectors.UserFunction(fun, functions.carried, functions.args).evaluate(layout.part(x))
 
     return constraint_inputs.trace(functions.constraints, evaluate, x)
-
-
-@contextlib.contextmanager
-def hosted_runner(
-    method: Pieces, function: Pieces, functions: Functions, options: Options, callback: Any
-) -> Iterator[Hosted]:
-    def x_and_value(state: Any) -> tuple:
-        joined, x = method(_both_points, state)
-        value = np.asarray(state.recent_values)[-1]
-        if functions.constraints is not None:  # That value is of the augmented Lagrangian.
-            value = method(penalised, function(descent.value_and_grad, joined)[0], joined)
-        return vectors.merge(x, functions.carried), value
-
-    with hosted.observer(options.budget.progress, callback, x_and_value) as observe:
-        yield Hosted(method, function, observe)
-
-
-def with_aux(result: Result, function: Pieces, options: Options) -> Result:
-    return dataclasses.replace(result, aux=function(_aux, result.x)) if options.has_aux else result
-
-
-def first_point(method: DescentSettings, x0: Tree) -> Tree:
-    return method.geometry.enter(method.layout.join(vectors.as_floating(x0)))
-
-
-def penalised(method: DescentSettings, value: jax.Array, x: Tree) -> jax.Array:
-    return method.geometry.penalised(value, x)
-
-
-def _both_points(method: DescentSettings, state: Any) -> tuple[Tree, Tree]:
-    return state.point.x, method.layout.part(state.point.x)
-
-
-def _aux(traced: Callables, x: Tree) -> Any:
-    return traced.value_and_aux(traced.layout.join(x))[1]

@@ -12,11 +12,13 @@ from tbb_jax._descent import descent
 from tbb_jax._descent.state import DescentSettings, DescentState
 from tbb_jax._jax import tree
 from tbb_jax._jax.tree import Tree
-from tbb_jax._minimize import building, traces
+from tbb_jax._minimize import traces
+from tbb_jax._minimize.hosting import Hosting
 from tbb_jax._minimize.options import Functions, Inputs
 from tbb_jax._minimize.traces import Callables, Traced
 from tbb_jax._result import Result
-from tbb_jax._running import Fused, Runner
+from tbb_jax._running import Fused, Hosted, Runner
+from tbb_jax._running.ahead import compile_ahead
 from tbb_jax._running.hosted import Pieces
 
 _LONG_VECTOR = 2**17
@@ -49,27 +51,28 @@ def differentiable_result(traced: Traced, last_state: Callable, settings: Tree) 
 
 
 def solve_hosted(functions: Functions, inputs: Inputs, callback: Callable | None) -> Result:
-    method, options = Pieces(building.settings, functions.maps, inputs), inputs.options
-    x = method(traces.first_point, inputs.x0)
-    # The paper's runs must round as one compiled loop does, and on long vectors separate pieces
-    # would spend their time on fresh memory. There a piece is that loop, for a block of steps.
-    is_long = tree.size(x) > _LONG_VECTOR
-    in_blocks = is_long or options.policy(x).reproducible
-    most_steps = 1 if callback or options.budget.progress else _BLOCK_STEPS
-    if in_blocks:
-        function = Pieces(_with_method, functions, inputs)
-    else:
-        function = Pieces(traces.callables, functions.without_maps, inputs.form)
-    with traces.hosted_runner(method, function, functions, options, callback) as runner:
+    def solve(runner: Hosted) -> Result:
         state = start(runner, x)
         if in_blocks:
+            most_steps = 1 if callback or inputs.options.budget.progress else _BLOCK_STEPS
             state = _run_in_blocks(
                 runner, function, state, 1 if is_long else most_steps, most_steps
             )
         else:
             state = descent.run(runner, state)
-    result = method(_result, state, descent.best_gradient(runner, state))
-    return traces.with_aux(runner.with_status(result, state), function, options)
+        result = runner.method(_result, state, descent.best_gradient(runner, state))
+        return runner.with_status(result, state)
+
+    hosting = Hosting(functions, inputs)
+    policy = inputs.options.policy(x := hosting.x0)
+    # The paper's runs must round as one compiled loop does, and on long vectors separate pieces
+    # would spend their time on fresh memory. There a piece is that loop, for a block of steps.
+    is_long = tree.size(x) > _LONG_VECTOR
+    if in_blocks := is_long or policy.reproducible:
+        function = Pieces(_with_method, functions, inputs)
+    else:
+        compile_ahead(solve, hosting.method, function := hosting.function(), policy.probes)
+    return hosting.run(solve, function, callback)
 
 
 def _run_in_blocks(

@@ -26,6 +26,9 @@ class Pieces(staging.Staged):
     def __call__(self, piece: Callable, *args: Any) -> Any:
         return self.call(_Piece(piece, packs=False), None, *args)
 
+    def shapes(self, piece: Callable, *args: Any) -> Any:
+        return super().shapes(_Piece(piece, packs=False), *args)
+
     def start(self, piece: Callable, *args: Any) -> Any:
         return self.call(_Piece(piece, packs=True), None, *args)
 
@@ -55,6 +58,8 @@ class _Active(NamedTuple):
 class Hosted:
     """`observe` sees the state after each trial, and may end the run by returning True."""
 
+    active = _Active()
+
     def __init__(self, method: Pieces, function: Any, observe: Callable[[Any], Any]) -> None:
         self.method, self.start, self.advance = method, method.start, method.advance
         self.function, self._observe, self._is_stopped = function, observe, False
@@ -68,9 +73,8 @@ class Hosted:
     def iterate(
         self, iteration: Callable, state: Any, review: Any = None, until: None = None
     ) -> Any:
-        active = _Active()
         while (status := state.status) <= RUNNING and not self._is_stopped:
-            state = iteration(state, active) if status == RUNNING else review(state)
+            state = iteration(state, self.active) if status == RUNNING else review(state)
             self._is_stopped = bool(self._observe(state))
         return state
 

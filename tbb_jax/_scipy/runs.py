@@ -15,7 +15,7 @@ from tbb_jax._constraints.lagrangian import ConstrainedProblem, ConstraintVector
 from tbb_jax._descent import descent
 from tbb_jax._descent.state import DescentSettings, DescentState
 from tbb_jax._minimize import building, options
-from tbb_jax._minimize.traces import first_point, penalised
+from tbb_jax._minimize.hosting import first_point, penalised
 from tbb_jax._result import MESSAGES, ConstrainedResult, Status
 from tbb_jax._running import Hosted
 from tbb_jax._running.hosted import Pieces

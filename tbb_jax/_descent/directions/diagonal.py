@@ -1,6 +1,6 @@
 """The diagonal D under the pairs, which learns the curvature and the unit of each variable."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,12 +46,19 @@ class Slopes(NamedTuple):
         )
 
 
-def balance_terms(memory: Memory, slopes: Slopes) -> list[tuple[Tree, None]]:
-    """The five sums that `learn_units` needs, for a pass that takes others too."""
+def balance_terms(
+    memory: Memory, slopes: Slopes, size: jax.Array | None = None
+) -> list[tuple[Tree, None]]:
+    """The five sums that `learn_units` needs, for a pass that takes others too.
+
+    `size` is the number of variables, if padding follows them.
+    """
     free = Slopes(slopes.grad, tree.zeros_like(slopes.grad)).lagging(1)
-    inverse = jax.tree.map(jnp.reciprocal, memory.diagonal)
+    both = memory.diagonal, jax.tree.map(jnp.reciprocal, memory.diagonal)
+    if size is not None:
+        both = tree.zero_unless(jnp.arange(len(memory.diagonal), dtype=size.dtype) < size, both)
     counts = slopes.lagging(_STRICT_R), slopes.lagging(_LOOSE_R), free
-    return [(v, None) for v in (*counts, memory.diagonal, inverse)]
+    return [(v, None) for v in (*counts, *both)]
 
 
 def values_fit_a_quadratic(scaled: ScaledPair, slope: jax.Array, outcome: StepOutcome) -> jax.Array:
@@ -66,7 +73,12 @@ def pairs_fit_a_quadratic(scaled: ScaledPair) -> jax.Array:
 
 
 def learn_units(
-    memory: Memory, scaled: ScaledPair, slopes: Slopes, sums: list, learn: jax.Array
+    memory: Memory,
+    scaled: ScaledPair,
+    slopes: Slopes,
+    sums: list,
+    learn: jax.Array,
+    size: Any = None,
 ) -> tuple[Memory, ScaledPair]:
     """Raise D for the variables in small units, or make it uniform if they share one unit.
 
@@ -76,7 +88,7 @@ def learn_units(
     That passes, and so it counts only while f is nearly a quadratic.
     """
     (strict, loose, free, total, inverse_total), d = sums, memory.diagonal
-    size = jnp.asarray(tree.size(d) * 1.0, total.dtype)
+    size = jnp.asarray(tree.size(d) * 1.0 if size is None else size, total.dtype)
     mean = total / size
     uneven = mean * inverse_total > _UNEVEN * size
     many_lag = (strict > _STRICT_FRACTION * free) | uneven & (loose > _LOOSE_FRACTION * free)

@@ -25,6 +25,7 @@ class LimitedMemory(QuasiNewton):
     face: Face
     apply: Callable[[Tree], Tree] | None
     pairs: int | None = static()  # None for all of them, in two matrices.
+    size: jax.Array | None = None  # The number of variables, if padding follows them.
 
     def point(self, x: Tree, grad: Tree) -> Point:
         learns = self.apply is None
@@ -69,7 +70,7 @@ class LimitedMemory(QuasiNewton):
         s_unit, unit, s = stepsize * old.cache.length, old.cache.free_norm, tree.sub(x, old.x)
         y, memory = self.face.change(s, old.grad, grad), old.cache.memory
         slopes = diagonal.Slopes(self.face.gradient(x, grad), y)
-        balance = diagonal.balance_terms(memory, slopes) if self.apply is None else []
+        balance = diagonal.balance_terms(memory, slopes, self.size) if self.apply is None else []
         terms = self.terms(old, s, s_unit, x, grad)
         y = self.face.where_moved(s, y)
         scaled, sums = ring.examine(memory, s, y, (s_unit, unit), *terms, *balance)
@@ -105,7 +106,9 @@ class LimitedMemory(QuasiNewton):
         if self.apply is None:
             is_quadratic = diagonal.values_fit_a_quadratic(scaled, move.slope, outcome)
             slopes = slopes._replace(is_quadratic=is_quadratic)
-            memory, scaled = diagonal.learn_units(memory, scaled, slopes, balance, accepted)
+            memory, scaled = diagonal.learn_units(
+                memory, scaled, slopes, balance, accepted, self.size
+            )
             unit = tree.unit_of(new.cache.free_norm)
             memory, pair, length = diagonal.update(memory, scaled, slopes, unit, accepted)
             new = new._replace(cache=new.cache._replace(length=length))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from tbb_jax._descent.directions.base import weighted
 from tbb_jax._descent.stopping import plateau, probes
@@ -58,8 +59,8 @@ class Findings(NamedTuple):
         end = min(stage for stage in Stage if stage > (first if last is None else last))
         return (self.number >= first.value) & (self.number < end.value)
 
-    def is_last_of(self, stage: Stage, count: int) -> jax.Array:
-        return self.number >= stage.value + count - 1
+    def is_last_of(self, stage: Stage, count: ArrayLike) -> jax.Array:
+        return self.number >= jnp.asarray(stage.value + count - 1, self.number.dtype)
 
     def skip_to(self, stage: Stage, condition: jax.Array) -> "Findings":
         return self._replace(number=jnp.where(condition, stage.value, self.number))
@@ -75,6 +76,7 @@ class Probing(NamedTuple):
     at: Position
     origin: Start
     x0: Tree
+    size: Any  # The number of variables, without any padding.
     is_wanted: jax.Array  # False in the lanes that have not paused.
     tests_rounding: jax.Array
     is_thorough: jax.Array  # Whether to go on after g has proved to be more than rounding error.
@@ -166,7 +168,7 @@ class Probing(NamedTuple):
             least, along = jnp.maximum(least, pair.tolerance), jnp.where(in_valley, abs(pair.sy), 0)
             energy = perturbations.abs_sy
             valley, goes_on = old.valley.update(pair, along, bounds.each, energy, least)
-            goes_on &= ~old.is_last_of(Stage.VALLEY, tree.size(pair.x) + probes.SPARE_VALLEY_PROBES)
+            goes_on &= ~old.is_last_of(Stage.VALLEY, self.size + probes.SPARE_VALLEY_PROBES)
             # An exact step along s would decrease f by (gᵀs)²/(2·sᵀy).
             can_decrease |= (pair.gs < 0) & (tree.divide(pair.gs, along) * pair.gs / 2 > least)
             found, sy = found._replace(valley=valley), jnp.where(in_valley, along, sy)

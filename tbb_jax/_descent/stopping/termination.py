@@ -116,12 +116,14 @@ def _has_three_bits(k: jax.Array) -> jax.Array:
     return (k & -k) << 3 >= k
 
 
-def probing(at: Position, state: TerminationState, status: jax.Array, x0: Tree) -> Probing:
+def probing(
+    at: Position, state: TerminationState, status: jax.Array, x0: Tree, size: Any
+) -> Probing:
     """The probes that a run needs, if it has paused."""
     tests_rounding = (status != SLOW) & ~at.passes_gradient_test(state.start)
     tests_rounding &= at.policy.allows_rounding
     is_thorough = (status == STALLING) | _is_slow(at)
-    return Probing(at, state.start, x0, status < RUNNING, tests_rounding, is_thorough)
+    return Probing(at, state.start, x0, size, status < RUNNING, tests_rounding, is_thorough)
 
 
 def after_probes(
