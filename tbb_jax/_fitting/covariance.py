@@ -26,7 +26,7 @@ def estimate(method: FitSettings, at: LinearModel, observed: jax.Array | None) -
         jacobian = jnp.where(fixed[:, None], 0, at.plain.jacobian)
         columns, norms = qr.unit_columns(loss.weighted(at.plain.r, jacobian, eps)[1])
         r_factor, _ = qr.r_factor(columns, DEPENDENCE_TOL * eps, method.may_unroll)
-    root, dependent = qr.inverse(r_factor), (jnp.diagonal(r_factor) == 0)[None]
+    root, dependent = qr.inverse(r_factor, method.may_unroll), (jnp.diagonal(r_factor) == 0)[None]
 
     # The column of `root` for a dependent variable lies in the null space of J.
     unknown = ~fixed & jnp.any(dependent & (abs(root) > eps**0.5), axis=1)

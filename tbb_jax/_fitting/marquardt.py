@@ -203,7 +203,9 @@ def finish(method: FitSettings, state: FitState) -> Result:
     at, counts = state.point, (state.num_steps, state.num_evaluations)
     is_degenerate = degeneracy.has_vanished_column(state.box, at, state.scales)
     known = is_degenerate, state.was_regular, state.extent, method.may_have_roots
-    status = termination.confirmed(at, state.status, *known)
+    status = termination.confirmed(
+        at, qr.inverse(at.r_factor, method.may_unroll), state.status, *known
+    )
     return Result(at.x, at.value, at.grad, at.grad_norm, None, status, *counts, state.history)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tbb_jax._jax import tree
+from tbb_jax._jax import fusion, tree
 from tbb_jax._jax.tree import matmul
 
 _FEW = 12  # For up to so many columns, Gram–Schmidt written out beats a call of LAPACK.
@@ -47,17 +47,28 @@ def _rows(columns: jax.Array, least_pivot: float, may_unroll: bool) -> jax.Array
     return jnp.triu(lax.scan(eliminate, short, jnp.arange(len(short)))[1])
 
 
-def inverse(r: jax.Array) -> jax.Array:
+def inverse(r: jax.Array, may_unroll: bool) -> jax.Array:
     """R⁻¹, with ones in the place of pivots that are zero."""
     identity = jnp.eye(len(r), dtype=r.dtype)
-    return jax.scipy.linalg.solve_triangular(jnp.where(r == 0, identity, r), identity)
+    r = jnp.where(r == 0, identity, r)
+    if not may_unroll or len(r) > _FEW:
+        return jax.scipy.linalg.solve_triangular(r, identity)
+
+    def substitute(known: jax.Array, rows: tuple) -> tuple[jax.Array, None]:
+        row, unit = rows
+        new = (unit - matmul(known.T, row)) / matmul(row, unit)
+        return jnp.where(unit[:, None] > 0, new[None], known), None
+
+    return lax.scan(substitute, jnp.zeros_like(r), (r, jnp.zeros_like(r) + identity), reverse=True)[
+        0
+    ]
 
 
 def damped_root(r: jax.Array, d: jax.Array, may_unroll: bool) -> jax.Array:
     """A matrix W with W·Wᵀ = (RᵀR + diag(d)²)⁻¹, for a positive d."""
     columns = jnp.concatenate([r.T, jnp.diag(d)], axis=1)
     if not may_unroll or len(columns) > _FEW:
-        return inverse(jnp.linalg.qr(columns.T, mode="r"))
+        return inverse(jnp.linalg.qr(columns.T, mode="r"), may_unroll)
     return _gram_schmidt(columns, 0.0)[0][:, len(r) :].T / d[:, None]  # Q's lower half is d·W.
 
 
@@ -67,7 +78,7 @@ def _gram_schmidt(columns: jax.Array, least_pivot: float) -> tuple[jax.Array, ja
         direction, row, rest = _orthogonalised(columns, 0, least_pivot)
         directions.append(direction)
         rows.append(jnp.pad(row, (done, 0)))
-        columns = rest[1:]
+        columns = fusion.stored(rest[1:])  # XLA would repeat all earlier updates for each reader.
     return jnp.stack(directions), jnp.stack(rows)
 
 
@@ -76,5 +87,5 @@ def _orthogonalised(columns: jax.Array, k: jax.Array | int, least_pivot: float) 
     products = matmul(columns, columns[k])
     scale = lax.rsqrt(tree.unit_of(products[k]))
     row = scale * products
-    direction = jnp.where(row[k] > least_pivot, scale, 0) * columns[k]
-    return direction, row, columns - row[:, None] * direction[None]
+    scale = jnp.where(row[k] > least_pivot, scale, 0)
+    return scale * columns[k], row, columns - (scale * row)[:, None] * columns[k][None]

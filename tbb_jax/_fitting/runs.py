@@ -20,7 +20,7 @@ from tbb_jax._fitting.whitening import Gradient, Whitened
 from tbb_jax._inputs import bounds, vectors
 from tbb_jax._inputs.padding import OneVector
 from tbb_jax._inputs.vectors import UserFunction
-from tbb_jax._jax import staging, tracing, tree
+from tbb_jax._jax import fusion, staging, tracing, tree
 from tbb_jax._jax.nan_tangents import without_derivative
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import Fit, Result
@@ -53,7 +53,7 @@ def solve_fused(function: UserFunction, options: FitOptions) -> Fit:
 
     def solve(runner: Fused) -> tuple[Result, LinearModel]:
         state = tracing.vary_like(marquardt.start(method, x0, r), x0)
-        state = marquardt.run(runner, state, lambda x: model.linearised(x)[0])
+        state = marquardt.run(runner, state, lambda x: fusion.stored(model.linearised(x)[0]))
         return marquardt.finish(method, state), state.point
 
     result, at = Fused(method, model).run(solve, _JACOBIANS * x0.nbytes * len(r))

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from tbb_jax._fitting import qr
 from tbb_jax._fitting.linear import LinearModel
 from tbb_jax._jax import tree
 from tbb_jax._jax.lanes import if_any_lane
@@ -78,14 +77,18 @@ def _is_small_beside_model(point: LinearModel, eps: float) -> jax.Array:
 
 def confirmed(
     point: LinearModel,
+    inverse: jax.Array,
     status: jax.Array,
     is_degenerate: jax.Array,
     was_regular: jax.Array,
     extent: jax.Array,
     may_have_roots: ArrayLike,
 ) -> jax.Array:
-    """Turn success into `STALLED` where the offset is unreliable, as for an ill-conditioned J."""
-    eps, inverse = tree.eps(point.x), qr.inverse(point.r_factor)
+    """Turn success into `STALLED` where the offset is unreliable, as for an ill-conditioned J.
+
+    `inverse` is that of R.
+    """
+    eps = tree.eps(point.x)
     rounding = point.roundoff.sum()
     is_rounding = (rounding >= 1) & (may_have_roots | _is_small_beside_model(point, eps))
     is_rounding |= jnp.all(abs(point.x) <= _VANISHED * extent)
@@ -124,7 +127,9 @@ def _is_resolved(point: LinearModel, inverse: jax.Array, eps: float) -> jax.Arra
         explained = (point.dependent_cosines**2).max()
         is_insignificant = explained * (_MOST_F + jnp.maximum(freedom, 0)) <= _MOST_F
         null = jnp.where(dependent[None] & (abs(inverse) > eps ** (1 / 3)), inverse, 0)
-        cancels = jnp.all(abs(matmul(rows, null)) <= matmul(abs(rows), abs(null)) / 2)
+        # One product of matrices would call a library, and XLA could not fuse a batch's loop.
+        each = jax.lax.map(lambda v: abs(matmul(rows, v)) <= matmul(abs(rows), abs(v)) / 2, null.T)
+        cancels = each.all()
         return is_insignificant & cancels & (condition <= eps ** (-1 / 3))
 
     is_dependent = if_any_lane(dependent.any(), is_truly_dependent, dependent.any)
