@@ -1,6 +1,6 @@
 """How long a notebook waits for an answer, compiling included, in float32.
 
-Each solver has a process of its own. It gets one model, then edits of it with as many variables.
+Each solver has a process of its own. It gets one model, then edits of it.
 """
 
 import argparse
@@ -76,6 +76,13 @@ def _fit(curve: Callable) -> Callable:
     return lambda y: tbb_jax.least_squares(residuals, START, (y,)).standard_errors
 
 
+def _estimate(curve: Callable) -> Callable:
+    def log_likelihood(p: jax.Array, y: jax.Array) -> jax.Array:
+        return -3 * _loss(curve)(p, y)
+
+    return lambda y: tbb_jax.maximum_likelihood(log_likelihood, START, (y,)).standard_errors
+
+
 SOLVERS: dict[str, Callable] = {
     "minimize": _minimize,
     "optax": lambda c: jax.jit(lambda y: peers.optax_lbfgs(_loss(c), START, (y,), 1e-4, 500)),
@@ -84,6 +91,7 @@ SOLVERS: dict[str, Callable] = {
         lambda y: by_optimistix(_residuals(c), jnp.array(START), (y,), 1e-3, 100)
     ),
     "SciPy": _scipy,
+    "maximum_likelihood": _estimate,
     "constraints": lambda c: _minimize(
         c, constraints=tbb_jax.Constraint(lambda p, _: p @ p, upper=9)
     ),
@@ -98,32 +106,110 @@ def _seconds(name: str, curves: int) -> list[float]:
     first, *edits = (timing.timed(functools.partial(call, y))[0] for call in calls)
     again = timing.interleave({k: functools.partial(call, y) for k, call in enumerate(calls)}, 5)
     batch = [np.nan]
-    if name not in ("SciPy", "constraints"):
+    if name not in ("SciPy", "constraints", "maximum_likelihood"):
         batch = [timing.timed(lambda f=f: jax.jit(jax.vmap(f))(rows))[0] for f in calls]
     return [first, *map(report.geometric_mean, (edits, again.values(), batch))]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="only check that it runs")
-    short, found = parser.parse_args().short, {}
-    context = multiprocessing.get_context("spawn")
-    for name in ("least_squares", "optimistix") if short else SOLVERS:
-        runs = []
-        for _ in range(1 if short else 2):
-            with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-                runs.append(pool.submit(_seconds, name, 2 if short else len(CURVES)).result())
-        found[name] = np.min(runs, axis=0)
+def _in_new_process(function: Callable, *args: object, rounds: int = 1) -> np.ndarray:
+    runs, context = [], multiprocessing.get_context("spawn")
+    for _ in range(rounds):
+        with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+            runs.append(pool.submit(function, *args).result())
+    return np.min(runs, axis=0)
+
+
+def models(short: bool) -> str:
+    found = {
+        name: _in_new_process(_seconds, name, 2 if short else len(CURVES), rounds=2 - short)
+        for name in (("least_squares", "optimistix") if short else SOLVERS)
+    }
     rows = [[name, *(seconds * [1, 1, 1e3, 1])] for name, seconds in found.items()]
-    for ours, peer in (
+    for ours, other in (
         ("minimize", "optax"),
         ("least_squares", "optimistix"),
         ("minimize", "SciPy"),
+        ("minimize", "maximum_likelihood"),
     ):
-        if peer in found:
-            rows.append([f"{peer} over {ours}", *(found[peer] / found[ours])])
+        if other in found:
+            rows.append([f"{other} over {ours}", *(found[other] / found[ours])])
     header = ["Solver", "First model, s", "An edit, s", "Again, ms", "First call of a batch, s"]
-    print(f"{report.setting()}.\n\n{report.table(header, rows)}")
+    return report.table(header, rows)
+
+
+def _curve(count: int) -> tuple[np.ndarray, np.ndarray]:
+    times = np.linspace(0, 5, count, dtype=np.float32)
+    noise = np.random.default_rng(count).normal(0, 0.05, count).astype(np.float32)
+    return times, 3 * np.exp(-0.9 * times) + 0.5 + noise
+
+
+def _edit_seconds(name: str, rounds: int) -> list[float]:
+    """The median waits after edits that keep all shapes, rename, or add a variable or a point."""
+
+    def wait(rate: str, more: dict, count: int) -> float:
+        def residuals(p: dict, t: jax.Array, y: jax.Array) -> jax.Array:
+            return p["height"] * exp(-p[rate] * t) + p["level"] + p.get("slope", 0) * t - y
+
+        def loss(*args: object) -> jax.Array:
+            return jnp.sum(jnp.log1p((residuals(*args) / 0.2) ** 2))
+
+        solver, function = {
+            "minimize": (functools.partial(tbb_jax.minimize, pairs="auto"), loss),
+            "least_squares": (tbb_jax.least_squares, residuals),
+            "maximum_likelihood": (tbb_jax.maximum_likelihood, lambda *args: -3 * loss(*args)),
+        }[name]
+        x0, data = {"height": 2.0, rate: 0.7, "level": 0.4} | more, _curve(count)
+        return timing.timed(lambda: solver(function, x0, data).x)[0]
+
+    wait("rate", {}, 50)
+    added = wait("rate", {"slope": 0.0}, 50)  # Only the first such edit is new.
+    runs = [
+        (wait("rate", {}, 50), wait(f"rate{k}", {}, 50), added, wait("rate", {}, 51 + k))
+        for k in range(rounds)
+    ]
+    return list(np.median(runs, axis=0))
+
+
+def edits(short: bool) -> str:
+    rows = []
+    for name in ("least_squares", "minimize", "maximum_likelihood")[: 1 if short else None]:
+        same, *others = _in_new_process(_edit_seconds, name, 1 if short else 5, rounds=2 - short)
+        rows.append([name, same, *np.divide(others, same)])
+    header = ["Solver", "The same shapes, s", "Over that: a key renamed", "A variable", "A point"]
+    return report.table(header, rows)
+
+
+def _loop_seconds(name: str, curves: int) -> float:
+    def residuals(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:
+        return p[0] * exp(-p[1] * t) + p[2] - y
+
+    solve = {
+        "least_squares": lambda *data: tbb_jax.least_squares(residuals, START, data).x,
+        "optimistix": jax.jit(lambda *data: by_optimistix(residuals, START, data, 1e-3, 100)),
+    }[name]
+    return timing.timed(lambda: [solve(*_curve(100 + k)) for k in range(curves)])[0]
+
+
+def lengths(short: bool) -> str:
+    curves = 2 if short else 200
+    ours, peer = (
+        _in_new_process(_loop_seconds, n, curves) for n in ("least_squares", "optimistix")
+    )
+    header = ["Curves, each of its own length", "Ours, s", "optimistix, s", "Ours over optimistix"]
+    return report.table(header, [[curves, float(ours), float(peer), float(ours / peer)]])
+
+
+PARTS = {"models": models, "edits": edits, "lengths": lengths}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--short", action="store_true", help="only check that it runs")
+    options = parser.parse_args()
+    print(f"{report.setting()}.\n")
+    for name in options.only:
+        print(PARTS[name](options.short), flush=True)
 
 
 if __name__ == "__main__":
