@@ -54,7 +54,7 @@ def _moved_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
 def _basis(at: LinearModel) -> jax.Array:
     """P. Its columns are orthogonal to the null space of J."""
     idle = jnp.diagonal(at.r_factor) == 0
-    inverse = qr.inverse(at.r_factor) / tree.unit_of(at.norms)[:, None]
+    inverse = qr.inverse(at.r_factor, may_unroll=False) / tree.unit_of(at.norms)[:, None]
     basis, is_null = jnp.where(idle[None], 0, inverse), idle & at.free
     null, _ = qr.unit_columns(jnp.where(is_null[:, None], inverse.T, 0))
     gram = matmul(null, null.T) + jnp.diag((~is_null).astype(null.dtype))

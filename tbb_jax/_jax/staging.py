@@ -118,8 +118,18 @@ def placed_beside(arrays: T, others: Any) -> T:
     return jax.tree.unflatten(structure, _transfer(leaves, _committed(jax.tree.leaves(others))))
 
 
-# `jit` runs where its second argument lies. For many scalars it is far quicker than `device_put`.
-_transfer = jax.jit(lambda arrays, beside: arrays, keep_unused=True)
+def _transfer(arrays: list, beside: jax.Array | None) -> list:
+    """`jit` runs where `beside` lies. For small arrays it is far quicker than `device_put`."""
+    return _identity(_shapes(arrays))(arrays, beside)
+
+
+@functools.lru_cache(maxsize=64)  # One `jit` for all shapes would keep a program for each.
+def _identity(shapes: tuple) -> Callable:
+    return jax.jit(lambda arrays, beside: arrays, keep_unused=True)
+
+
+def _shapes(arrays: list) -> tuple:
+    return tuple([getattr(array, "shape", ()) for array in arrays])
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -150,7 +160,7 @@ def without_wrapping(leaf: Any) -> Any:
 
 def _cache_for(objects: list, signature: _Signature, numbers: list) -> Entry:
     identities, contents = tuple(map(identity, objects)), fingerprint(objects)
-    key = identities, signature, tuple(getattr(number, "shape", ()) for number in numbers)
+    key = identities, signature, _shapes(numbers)
     if (cache := code_cache.get(key)) is not None and cache.contents == contents:
         return cache
     call = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)

@@ -97,7 +97,7 @@ def finite_or_zero(tree: Tree) -> Tree:
 
 
 def size(tree: Tree) -> int:
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def eps(tree: Tree) -> float:

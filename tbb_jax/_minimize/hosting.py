@@ -69,7 +69,7 @@ def _one_vector(functions: Functions, inputs: Inputs) -> OneVector | None:
         or hasattr(options.control.rule, "init_vectors")
         or {jax.typeof(leaf).dtype for leaf in leaves} not in _DTYPES
         or any(getattr(leaf, "committed", False) for leaf in leaves)
-        or not 0 < (size := sum(map(np.size, leaves))) <= _MOST_VARIABLES
+        or not 0 < (size := tree.size(leaves)) <= _MOST_VARIABLES
         or options.policy(leaves[0]).reproducible
     ):
         return None
