@@ -24,7 +24,8 @@ def solve(
 ) -> tuple[OuterState, DescentState]:
     """The last state of the outer iteration, and that of the descent within it.
 
-    `least_size` is for `optimality.probe_point`. `report` sees each outer iteration begin.
+    `least_size` is the least variable that finite differences resolve, or zero without them.
+    `report` sees each outer iteration begin.
     """
     # The first scales come from x₀, and from one step towards the limits.
     first = runner.function(estimates.measure, x0, x0, *runner.method(outer.first_term, x0, guess))
@@ -36,7 +37,9 @@ def solve(
 
     def outer_iteration(carry: tuple[OuterState, DescentState]) -> tuple:
         report(state := carry[0])
-        sub, multipliers, term, active = runner.method(outer.plan, limits, state, origin, carry[1])
+        sub, multipliers, term, active = runner.method(
+            outer.plan, limits, state, origin, carry[1], least_size
+        )
         jt_lambda = runner.function(lagrangian.jacobian_transposed, state.at.x, multipliers)
 
         def evaluate(x: Tree) -> tuple:

@@ -6,6 +6,8 @@ in scaled units. The gap v of a constraint measures its violation and its lack o
 and ρ grows while v does not shrink. The minimisation is the subproblem.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -53,13 +55,20 @@ def first_run(method: DescentSettings, at: Evaluation) -> DescentState:
 
 
 def plan(
-    method: DescentSettings, limits: ConstraintVector, state: OuterState, origin: Origin, run: Tree
+    method: DescentSettings,
+    limits: ConstraintVector,
+    state: OuterState,
+    origin: Origin,
+    run: Tree,
+    least_size: Any,
 ) -> tuple[Subproblem, jax.Array, Augmentation, jax.Array]:
     """The next subproblem, the multipliers at its start, the term that gives those at its end,
     and whether it takes any step."""
     eps, tol = tree.eps(state.at.x), jnp.asarray(method.budget.tol, state.rho.dtype)
     loose = optimality.tolerances(method, state.at.x)[1]
     strict, counters = jnp.maximum(tol**_ACCURACY, 100 * eps), state.counters
+    # Finite differences have half the digits, and a search for more would only fail.
+    strict = jnp.where(least_size > 0, jnp.maximum(strict, eps**0.5), strict)
     accuracy = jnp.where(counters.idle >= SUSPICIOUS_IDLE, loose, strict)
     least, term = inner.least_value((state.at, state.scales), origin[:2]), state.term
     is_exact = counters.infeasible > 0
