@@ -159,7 +159,7 @@ def _record(
     """Update the status, the best point and the history."""
     new, k = trial.move.point, state.num_steps
     watch, status = termination.after_trial(
-        _position(method, state), state.watch, trial, pair, method.first_step
+        _position(method, state), state.watch, trial, pair, method.first_step, method.searches
     )
     status = jnp.where(active, status, state.status)
     entry = History(trial.value, new.grad_norm, state.stepsize, state.num_evaluations)

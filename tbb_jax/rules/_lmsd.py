@@ -18,7 +18,7 @@ class LmsdState(NamedTuple):
     stepsizes: jax.Array  # and the steps that were taken from them.
     kept: jax.Array  # How many of the newest are in use.
     sweep: jax.Array  # The steps that are left of it, and then zeros.
-    taken: jax.Array  # The steps of this sweep so far.
+    taken: jax.Array  # Checkpoints have this field. Nothing reads it.
     reference: jax.Array  # f where it began.
 
 
@@ -37,18 +37,17 @@ class Lmsd:
     def propose(self, step: Step, state: LmsdState) -> tuple[jax.Array, LmsdState]:
         grads = jnp.concatenate([state.grads[1:], step.previous_grad[None]])
         stepsizes = jnp.append(state.stepsizes[1:], step.stepsize)
-        kept, taken = jnp.minimum(state.kept + 1, self.memory), state.taken + 1
+        kept = jnp.minimum(state.kept + 1, self.memory)
         has_risen = step.grad_norm >= tree.norm(step.previous_grad)
         ends = (state.sweep[0] == 0) | step.backtracked | has_risen
         fresh = if_any_lane(
             ends, lambda: _sweep(grads, stepsizes, kept, step.grad), lambda: state.sweep
         )
         sweep = jnp.where(ends, fresh, state.sweep)
-        kept = jnp.where(ends, jnp.minimum(kept, taken), kept)  # Those of the sweep that ends.
-        taken = jnp.where(ends, 0, taken)
+        kept = jnp.where(ends, jnp.maximum((sweep > 0).sum(dtype=kept.dtype), 1), kept)
         reference = jnp.where(ends, step.value.astype(grads.dtype), state.reference)
         remaining = jnp.pad(sweep[1:], (0, 1))
-        return sweep[0], LmsdState(grads, stepsizes, kept, remaining, taken, reference)
+        return sweep[0], LmsdState(grads, stepsizes, kept, remaining, state.taken, reference)
 
 
 def lmsd(memory: int = 5) -> Any:
@@ -60,8 +59,9 @@ def lmsd(memory: int = 5) -> Any:
 
     is made symmetric from its lower triangle. A sweep takes the steps 1/θ for its positive
     eigenvalues θ, shortest first, and searches against f at the sweep's start. It ends early after
-    a backtrack or a rise of ‖g‖. The steps must go along the gradient, so it takes no pairs,
-    bounds, penalty, preconditioner or constraints.
+    a backtrack or a rise of ‖g‖. As many old gradients are kept as the new sweep has steps. The
+    steps must go along the gradient, so it takes no pairs, bounds, penalty, preconditioner or
+    constraints.
 
     >>> import tbb_jax
     >>> A = jnp.diag(jnp.tile(jnp.array([1.0, 3.0, 9.0]), 10))

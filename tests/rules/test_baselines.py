@@ -161,7 +161,7 @@ def test_lmsd_needs_about_the_evaluations_of_the_authors_code(float64):
         )
         assert result.success, row
         ratios.append(result.num_evaluations / int(row["evaluations"]))
-    assert 1 / 1.15 < geometric_mean(ratios) < 1.15
+    assert 1 / 1.05 < geometric_mean(ratios) < 1.05
 
 
 def test_an_unfinished_rule_is_told_what_it_lacks():

@@ -56,6 +56,11 @@ class Stall(NamedTuple):
             jnp.maximum(grad_norm, self.greatest_norm),
         )
 
+    def raised(self, reference: jax.Array, has_moved: jax.Array) -> "Stall":
+        """With no search f can overshoot, and then the way back down is progress."""
+        higher = jnp.maximum(reference, self.reference)
+        return self._replace(reference=jnp.where(has_moved, higher, self.reference))
+
     def is_suspected(self, step: jax.Array, memory: int) -> jax.Array:
         """True at every fourth step of a wait of more than `memory` steps."""
         wait = step - self.step

@@ -25,6 +25,7 @@ from tbb_jax._result import RUNNING, Status, first_status
 SETTLED, STALLING, SLOW = -2, -3, -4  # Why a run has paused. No state that a user sees has these.
 
 _STEEP = 1e3  # A start was steep if f has decreased by this multiple of |f|.
+_NOISE = 100  # A step of no more than so many ε·|x| may be due to rounding.
 _WARM_PATH = 0.1  # A start is warm if Σ‖s‖ is below this fraction of ‖x‖.
 _SLOW_FRACTION = 1 / 32  # A run is slow once it has used this fraction of `max_steps`.
 _BAD_CONDITION = 1e4  # A run that stalls above this condition number is `BADLY_SCALED`.
@@ -47,12 +48,20 @@ def at_start(at: Position) -> tuple[TerminationState, jax.Array]:
 
 
 def after_trial(
-    at: Position, state: TerminationState, trial: Trial, pair: Pair, first_step: ArrayLike
+    at: Position,
+    state: TerminationState,
+    trial: Trial,
+    pair: Pair,
+    first_step: ArrayLike,
+    searches: bool,
 ) -> tuple[TerminationState, jax.Array]:
     k, memory, policy = at.num_steps, len(at.recent_values), at.policy
     if state.path is not None:
         state = state._replace(path=state.path + jnp.where(trial.accepted, trial.move.step_norm, 0))
     stall = state.stall.update(k, at.recent_values.max(), at.norm, state.start.value)
+    if not searches:
+        rounding = _NOISE * tree.eps(at.point.x) * trial.move.x_size
+        stall = stall.raised(at.recent_values.max(), trial.move.step_norm > rounding)
 
     is_small = not policy.verifies_minimum and at.passes_gradient_test(state.start)
     has_stalled = trial.exhausted | stall.is_certain(k, memory, first_step)
