@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -65,6 +65,12 @@ def _product(x: Tree, matrix: Any) -> jax.Array:
 
 def as_list(given: Any) -> list:
     return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def listed(given: Any) -> Any:
+    """A generator, an array or the like as a list. One constraint stays as it is."""
+    is_many = isinstance(given, Iterable) and not isinstance(given, Mapping | str | jax.Array)
+    return list(given) if is_many else given
 
 
 def check_constraints(given: Any) -> Constraint | list[Constraint]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from tbb_jax._constraints.inputs import as_list, check_constraints
+from tbb_jax._constraints.inputs import as_list, check_constraints, listed
 from tbb_jax._inputs import vectors
 from tbb_jax._jax import staging
 from tbb_jax._jax.tree import Tree
@@ -126,7 +126,7 @@ def minimize(
     x, carried = vectors.split(x0)
     inputs = options.Inputs(settings, options.check_problem(functions, bounds, x, args), x)
     functions = functions._replace(carried=carried, args=args)
-    if constraints is not None and as_list(constraints):
+    if constraints is not None and as_list(constraints := listed(constraints)):
         guess = 0.0 if multipliers is None else vectors.as_arrays("multipliers", multipliers)
         functions = functions._replace(constraints=check_constraints(constraints))
         result = _solve(constrained, callback, functions, inputs, guess)

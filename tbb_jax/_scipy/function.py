@@ -1,12 +1,13 @@
 """A NumPy objective with its gradient, bounds and constraints, as SciPy's users give them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
+from tbb_jax import _checks as checks
 from tbb_jax._constraints import inputs as inputs
 
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -31,13 +32,33 @@ def as_bounds(bounds: Any, size: int) -> Bounds | None:
     return lower, upper
 
 
+class Steps(NamedTuple):
+    """Those of the differences."""
+
+    absolute: Any
+    relative: Any
+
+    @classmethod
+    def of(cls, absolute: Any, relative: Any) -> "Steps":
+        if relative is not None:
+            relative = np.asarray(relative, float)
+            checks.real("finite_diff_rel_step", relative, "[0, inf)", sweep=True)
+        return cls(absolute, relative)
+
+    def at(self, x: np.ndarray) -> Any:
+        """As in SciPy, a relative step leads away from zero, where the absolute one serves."""
+        if self.relative is None:
+            return self.absolute
+        return np.where(x + self.relative * x == x, self.absolute, self.relative * x)
+
+
 class Function:
     """x -> (f, ∇f), counting the calls."""
 
     def __init__(
-        self, fun: Callable, jac: Any, args: tuple, bounds: Bounds | None, eps: Any
+        self, fun: Callable, jac: Any, args: tuple, bounds: Bounds | None, steps: Steps
     ) -> None:
-        self._fun, self._jac, self._args, self._eps = fun, jac, args, eps
+        self._fun, self._jac, self._args, self._steps = fun, jac, args, steps
         self._bounds = (-np.inf, np.inf) if bounds is None else bounds
         self.nfev = self.njev = 0
 
@@ -63,14 +84,15 @@ class Function:
         return self._fun(x.copy(), *self._args)
 
     def _differences(self, x: np.ndarray, value: float) -> np.ndarray:
-        return differences(lambda x: _scalar(self._call(x)), x, value, self._bounds, self._eps)
+        steps = self._steps.at(x)
+        return differences(lambda x: _scalar(self._call(x)), x, value, self._bounds, steps)
 
 
 class ConstraintFunction:
     """x -> (c, its Jacobian, its limits), for one constraint in any of SciPy's forms or ours."""
 
-    def __init__(self, given: Any, args: tuple, bounds: Bounds | None, eps: Any) -> None:
-        self._bounds, self._eps = (-np.inf, np.inf) if bounds is None else bounds, eps
+    def __init__(self, given: Any, args: tuple, bounds: Bounds | None, steps: Steps) -> None:
+        self._bounds, self._steps = (-np.inf, np.inf) if bounds is None else bounds, steps
         self._fun: Callable
         if isinstance(given, Mapping):
             self._limits: Any = inputs.limits_of_dict(given)
@@ -81,6 +103,8 @@ class ConstraintFunction:
         elif isinstance(given, scipy.optimize.NonlinearConstraint):
             self._limits, self._args = inputs.limits_of_object(given), ()
             self._fun, self._jac = given.fun, given.jac
+            if given.finite_diff_rel_step is not None:
+                self._steps = Steps.of(steps.absolute, given.finite_diff_rel_step)
         else:
             (checked,) = inputs.as_list(inputs.check_constraints(given))
             self._fun, self._jac, self._args = given.fun, None, args
@@ -93,12 +117,13 @@ class ConstraintFunction:
             jacobian = jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian
         elif self._jac in ("3-point", "cs"):  # Central differences serve for both.
             step = np.finfo(float).eps ** (1 / 3) * np.maximum(abs(x), 1e-3 * abs(x).max() or 1)
+            step = self._steps._replace(absolute=step).at(x)
             ahead, behind = (
                 differences(self._values, x, c, self._bounds, h) for h in (step, -step)
             )
             jacobian = (ahead + behind).T / 2
         else:
-            jacobian = differences(self._values, x, c, self._bounds, self._eps).T
+            jacobian = differences(self._values, x, c, self._bounds, self._steps.at(x)).T
         is_transposed = np.shape(jacobian) == (x.size, c.size) and 1 != x.size != c.size != 1
         if np.size(jacobian) != c.size * x.size or is_transposed:
             raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from tbb_jax import _checks as checks
-from tbb_jax._constraints.inputs import as_list
+from tbb_jax._constraints.inputs import as_list, listed
 from tbb_jax._minimize.minimize import minimize
 from tbb_jax._scipy.runs import ScipyIterate, ScipyRun
 
@@ -40,10 +40,11 @@ def scipy_method(
     tol: float | None = None,
     gtol: float | None = None,
     ftol: float | None = None,
-    maxiter: float = 15_000,
-    maxfun: float = 15_000,
+    maxiter: float | None = 15_000,
+    maxfun: float | None = 15_000,
     maxcor: int | None = None,
     eps: Any = 1e-8,
+    finite_diff_rel_step: Any = None,
     **options: Any,
 ) -> Any:
     """A method for `scipy.optimize.minimize`, which takes the steps of `minimize(pairs="auto")`.
@@ -58,10 +59,11 @@ def scipy_method(
         gtol: Stop once no entry of the projected gradient exceeds this. L-BFGS-B's is 1e-5.
         ftol: Stop once the best step along the last direction would change f by at most this
             fraction of max(|f|, 1). L-BFGS-B's is 2.2e-9.
-        maxiter: The most steps.
+        maxiter: The most steps. None is the default, here and for `maxfun`.
         maxfun: No further point is tried after this many calls of `fun`.
         maxcor: Another name for `pairs`.
         eps: The step of the forward differences, if there is no `jac`.
+        finite_diff_rel_step: If given, that step is this fraction of each |x| instead.
         options: Keyword arguments of `minimize`, such as `pairs`, `rule` and `penalty`.
 
     Returns:
@@ -78,7 +80,7 @@ def scipy_method(
     # Importing it takes a while, and whoever calls this has done so already.
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    from tbb_jax._scipy.function import ConstraintFunction, Function, as_bounds
+    from tbb_jax._scipy.function import ConstraintFunction, Function, Steps, as_bounds
 
     if hess is not None or hessp is not None:
         warnings.warn("scipy_method does not use Hessian information", RuntimeWarning, stacklevel=3)
@@ -91,19 +93,20 @@ def scipy_method(
     x0 = np.array(x0, float, ndmin=1)
     box = as_bounds(bounds, len(x0))
     eps = checks.real("eps", np.asarray(1e-8 if eps is None else eps), "(0, inf)", sweep=True)
-    function = Function(fun, jac, args, box, eps)
+    function = Function(fun, jac, args, box, steps := Steps.of(eps, finite_diff_rel_step))
+    maxiter, maxfun = (15_000 if most is None else most for most in (maxiter, maxfun))
 
     keywords = _DEFAULTS | {"pairs": "auto" if maxcor is None else maxcor, "bounds": box}
     keywords |= {"max_steps": int(min(maxiter, 2**31 - 1))}
     keywords |= {name: value for name, value in options.items() if name in _OURS}
     run = ScipyRun(function, keywords, functools.partial(_is_stopped, callback), maxfun)
     given = [value for value in (gtol, ftol, tol) if value is not None]
-    if constraints:
+    if constraints := listed(constraints):
         keywords["tol"], least_size = min(given, default=None), 0.0
         if not (jac is True or callable(jac)):  # Differences have about half the digits.
             keywords |= {"tol": max(keywords["tol"] or 0, _DIFFERENCES_TOL), "xtol": np.inf}
             least_size = float(np.max(eps) / np.finfo(float).eps ** 0.5)
-        parts = [ConstraintFunction(item, args, box, eps) for item in as_list(constraints)]
+        parts = [ConstraintFunction(item, args, box, steps) for item in as_list(constraints)]
         fields = run.with_constraints(x0, list(parts), least_size)
     elif (jac is True or callable(jac)) and not given:
         fields = run.within_bounds(x0, None)

@@ -21,6 +21,8 @@ WITH_JAC = [
     NonlinearConstraint(lambda x: x @ x, 40, 40, jac=lambda x: scipy.sparse.csr_array([2 * x])),
 ]
 OURS = [tbb_jax.Constraint(np.prod, lower=25), tbb_jax.Constraint(lambda x: x @ x, 40, 40)]
+ON_A_LINE = {"type": "eq", "fun": lambda x: x.sum() - 2}
+LEFT = {"type": "ineq", "fun": lambda x: 0.5 - x[0]}
 
 
 def cost(x):
@@ -106,3 +108,20 @@ def test_a_transposed_jacobian_is_refused():
     rows = NonlinearConstraint(lambda x: x[:2], 0, 1, jac=lambda x: np.eye(4, 2))
     with pytest.raises(ValueError, match=r"\(2, 4\), not \(4, 2\)"):
         solve(cost, START, constraints=rows)
+
+
+@pytest.mark.parametrize("form", [iter, np.array, lambda given: dict(enumerate(given)).values()])
+def test_constraints_in_any_iterable(form):
+    result = solve(lambda x: x @ x, [3.0, 1.0], constraints=form([ON_A_LINE, ON_A_LINE | LEFT]))
+    assert result.success
+    assert_allclose(result.x, [0.5, 1.5], atol=1e-4)
+    assert solve(lambda x: x @ x, [3.0, 1.0], constraints=form([])).fun < 1e-9
+
+
+def test_a_constraint_has_its_own_relative_step():
+    points = []
+    spied = NonlinearConstraint(
+        lambda x: points.append(x) or x.sum(), 2, 2, finite_diff_rel_step=0.1
+    )
+    assert solve(lambda x: x @ x, [3.0, -1.0], constraints=spied).success
+    assert_allclose(points[1:3], [[3.3, -1], [3, -1.1]])

@@ -175,3 +175,24 @@ def test_a_regression_in_raw_units():
     )
     assert result.success
     assert raw.excess(result.x, X, y, 0) < 1e-6
+
+
+def test_relative_steps_are_those_of_scipy_and_none_is_the_default_limit():
+    def first_points(method, **more):
+        points, options = [], {"finite_diff_rel_step": 1e-7} | more
+        result = solve(
+            lambda x: points.append(x.copy()) or x @ x,
+            START,
+            method=method,
+            jac="2-point",
+            options=options,
+        )
+        assert result.success
+        return np.array(points[1:5]) - START
+
+    ours, theirs = (
+        first_points(tbb_jax.scipy_method, maxiter=None, maxfun=None),
+        first_points("L-BFGS-B"),
+    )
+    assert_allclose(ours[:3], theirs[:3], rtol=1e-6)
+    assert 0 < ours[3, 3] < 1e-7  # The entry that is zero.
