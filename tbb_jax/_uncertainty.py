@@ -64,13 +64,7 @@ class Uncertain:
     @property
     def names(self) -> list[str]:
         """One for each row of `covariance`, such as "width" or "rates[2]"."""
-        names = []
-        for path, leaf in jax.tree.leaves_with_path(self.standard_errors):
-            name = "".join(_spelt(key) for key in path)
-            name = name[1:] if name.startswith(".") else f"x{name}"
-            indices = np.ndindex(leaf.shape[self.covariance.ndim - 2 :])
-            names += [f"{name}{list(index)}" if index else name for index in indices]
-        return names
+        return entry_names(self.standard_errors, batch_axes=self.covariance.ndim - 2)
 
     @property
     def correlation(self) -> jax.Array:
@@ -131,6 +125,16 @@ class Uncertain:
 
 def _remark(flags: int) -> str:
     return "fixed" if flags & Flag.FIXED else "on its bound" if flags & Flag.ON_BOUND else ""
+
+
+def entry_names(x: Any, batch_axes: int = 0) -> list[str]:
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(x):
+        name = "".join(_spelt(key) for key in path)
+        name = name[1:] if name.startswith(".") else f"x{name}"
+        indices = np.ndindex(leaf.shape[batch_axes:])
+        names += [f"{name}{list(index)}" if index else name for index in indices]
+    return names
 
 
 def _spelt(key: Any) -> str:

@@ -8,14 +8,18 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tbb_jax import _checks as checks
 from tbb_jax._experiments.comparison import Comparison
 from tbb_jax._experiments.unroll import Trace
+from tbb_jax._inputs import vectors
+from tbb_jax._inputs.padding import OneVector
 from tbb_jax._likelihood import profile as profiles
 from tbb_jax._result import Estimate, Fit, Result
+from tbb_jax._uncertainty import entry_names
 from tbb_jax.rules import PAPER, Secant, harmonic_stepsize
 
 try:
@@ -24,7 +28,7 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib, from the 'plot' extra of tbb_jax") from error
 
-__all__ = ["convergence", "fit", "likelihood", "profile", "spectrum", "target_curve"]
+__all__ = ["convergence", "fit", "likelihood", "path", "profile", "spectrum", "target_curve"]
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart, without its pale yellow.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000")
@@ -106,20 +110,31 @@ def profile(
 
 def convergence(
     results: Mapping[str, Result | Trace] | Result | Trace,
-    quantity: str = "grad_norm",
+    quantity: str | None = None,
     *,
+    minimum: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The "grad_norm", "value" or "stepsize" of traces or runs with a history, by evaluations.
+
+    The default is the first. Given the `minimum` f*, it shows f − f* on a logarithmic axis, as far
+    as that is positive.
 
     >>> from tbb_jax import problems
     >>> runs = {r: problems.get("hager").solve(rule=r, history=True) for r in ("bb1", "bb2")}
     >>> convergence(runs).get_yscale()
     'log'
     """
+    if minimum is not None and quantity not in (None, "value"):
+        raise ValueError(f'minimum goes with the quantity "value", not with {quantity!r}')
+    quantity = quantity or ("grad_norm" if minimum is None else "value")
     checks.choice("quantity", quantity, ("grad_norm", "value", "stepsize"))
     results = {"run": results} if isinstance(results, Result | Trace) else results
     curves = {label: _history(result, quantity) for label, result in results.items()}
+    if minimum is not None:
+        least = float(checks.real("minimum", minimum, "(-inf, inf)"))
+        curves = {label: np.where(f > least, f - least, np.nan) for label, f in curves.items()}
+        quantity = "f − f*"
     ax = _axes(ax)
     for label, style in _styles(curves).items():
         evaluations = _history(results[label], "num_evaluations")
@@ -130,6 +145,63 @@ def convergence(
     ax.set_yscale("log" if positive else "linear")
     ax.legend(ncols=1 + len(curves) // 7, fontsize="small", handlelength=3)
     return ax
+
+
+def path(
+    fun: Callable[..., Any],
+    traces: Mapping[str, Trace] | Trace,
+    args: tuple[Any, ...] = (),
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The paths of `unroll(..., path=True)` on the contours of its function of two variables.
+
+    >>> import tbb_jax
+    >>> def bowl(x):
+    ...     return x[0] ** 2 + 10 * x[1] ** 2
+    >>> trace = tbb_jax.unroll(bowl, np.array([5.0, 1.0]), rule="bb1", steps=6, path=True)
+    >>> path(bowl, trace).lines[0].get_xydata().shape
+    (7, 2)
+    """
+    checks.function("fun", fun, "fun(x, *args)")
+    checks.arguments(args)
+    traces = {"run": traces} if isinstance(traces, Trace) else traces
+    if not isinstance(traces, Mapping) or not traces:
+        raise TypeError("plots.path takes a trace of unroll, or a dict of them by their labels")
+    paths = {label: _points(trace) for label, trace in traces.items()}
+    points = np.concatenate(list(paths.values()))
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = np.where(high > low, high - low, (high - low).max() or 1) / 8
+    grid = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 150).T), axis=-1)
+
+    like, carried = vectors.split(next(iter(traces.values())).x)
+    function, vector = vectors.UserFunction(fun, carried, args), OneVector.of(like, 2)
+    evaluate = jax.jit(jax.vmap(lambda point: function.evaluate(vector.part(point))))
+    values = np.ma.masked_invalid(np.reshape(evaluate(grid.reshape(-1, 2)), grid.shape[:2]))
+    # Quantiles suit a function of any scale or sign. They crowd towards the minimum.
+    levels = np.unique(np.quantile(values.compressed(), np.linspace(0.05, 0.98, 14) ** 2))
+    ax = _axes(ax)
+    ax.contour(
+        *grid.transpose(2, 0, 1), values, levels, colors="0.8", linewidths=0.7, linestyles="-"
+    )
+    for label, style in _styles(paths).items():
+        ax.plot(*paths[label].T, **style)
+    ax.set(**dict(zip(("xlabel", "ylabel"), entry_names(like), strict=True)))
+    ax.legend(fontsize="small", handlelength=3)
+    return ax
+
+
+def _points(trace: Trace) -> np.ndarray:
+    """A row for each step, with NaN once the run has overflowed."""
+    if getattr(trace, "path", None) is None:
+        raise ValueError("the run has no path; call unroll with path=True")
+    count = len(_history(trace, "value"))
+    points = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(trace.path)])
+    if points.shape[1] != 2 or np.iscomplexobj(points):
+        raise ValueError(
+            f"plots.path needs two real variables, got {points.shape[1]} of {points.dtype}"
+        )
+    return np.where(np.isfinite(points), points.astype(float), np.nan)
 
 
 def fit(
@@ -163,6 +235,7 @@ def fit(
     ax.errorbar(t, y, label="data", **points)
     ax.legend(frameon=False)
     ax.tick_params(labelbottom=False)
+    _make_room_below(ax, 0.36)
     below = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax, ylabel="residual")
     below.axhline(0, color=_COLOURS[0], linewidth=0.8)
     below.errorbar(t, y - middle[np.searchsorted(grid, t)], **points)
@@ -207,6 +280,17 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _make_room_below(ax: Axes, fraction: float) -> None:
+    """Shrink the axes, so that this fraction of their height is free below them."""
+    engine = ax.figure.get_layout_engine()
+    if (place := ax.get_subplotspec()) is None:
+        ax.set_position(
+            ax.get_position().shrunk(1, 1 / (1 + fraction)).anchored("N", ax.get_position())
+        )
+    elif engine is None or engine.adjust_compatible:  # A constrained layout makes the room itself.
+        ax.set_subplotspec(place.subgridspec(2, 1, height_ratios=[1, fraction], hspace=0)[0])
+
+
 def _history(result: Result | Trace, quantity: str) -> np.ndarray:
     if isinstance(result, Trace):
         if result.value.ndim != 1:
@@ -224,10 +308,13 @@ def _history(result: Result | Trace, quantity: str) -> np.ndarray:
 def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     paper, spare = list(PAPER), itertools.count(len(PAPER))
     places = {label: paper.index(label) if label in paper else next(spare) for label in labels}
+    colours = {label: _COLOURS[places[label] % len(_COLOURS)] for label in places if label in paper}
+    for label in (label for label in places if label not in paper):
+        colours[label] = min(_COLOURS, key=list(colours.values()).count)
     return {
         label: {
             "label": label,
-            "color": _COLOURS[place % len(_COLOURS)],
+            "color": colours[label],
             "linestyle": _DASHES[place // len(_COLOURS) % len(_DASHES)],
             "marker": _MARKERS[place % len(_MARKERS)],
             "markersize": 5,

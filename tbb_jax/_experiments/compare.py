@@ -72,10 +72,10 @@ def compare(
             for label, solver in labelled.items():
                 if label in shared:
                     solver = solvers.OneOf(list(shared).index(label), tuple(shared.values()))
-                with hosted.switched_off(), bad_steps.counting() as bad:
+                with hosted.switched_off():
                     result = jax.device_get(_solve(problem, solver, settings))
                 results.append(result)
-                replaced[label] += len(bad)
+                replaced[label] += bad_steps.count(labelled[label])
                 totals[label] += int(result.num_steps)
                 bar.update()
             for label, result, minimum in zip(labelled, results, _minima(results), strict=True):

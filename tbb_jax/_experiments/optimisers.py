@@ -71,6 +71,10 @@ def _solve(user: vectors.UserFunction, optimiser: Any, limits: Budget, x0: Tree)
     return jax.lax.while_loop(is_running, step, (start, optimiser.init(x0)))[0]
 
 
+def _is_zoom(state: Any) -> bool:
+    return isinstance(state, optax.ScaleByZoomLinesearchState)
+
+
 def _update(optimiser: Any, fun: Callable, at: Result, state: Any) -> tuple[Tree, Any, jax.Array]:
     """The optimiser's update and state, and the evaluations that they cost with the new point."""
     calls_fun = False
@@ -80,8 +84,10 @@ def _update(optimiser: Any, fun: Callable, at: Result, state: Any) -> tuple[Tree
         calls_fun = True
         return fun(x)
 
+    # Of a complex gradient, optax's zoom search takes the conjugate, and the others JAX's own.
+    ascent, zooms = tree.conj(at.grad), any(map(_is_zoom, jax.tree.leaves(state, _is_zoom)))
     updates, state = optimiser.update(
-        tree.conj(at.grad), state, at.x, value=at.value, grad=at.grad, value_fn=value_fn
+        ascent, state, at.x, value=at.value, grad=ascent if zooms else at.grad, value_fn=value_fn
     )
     trials = [count for _, count in optax.tree.get_all_with_path(state, "num_linesearch_steps")]
     if calls_fun and not trials:

@@ -46,8 +46,9 @@ def _name(solver: Any, number: int) -> str:
 
 
 def _checked(label: str, solver: Any) -> Any:
-    if isinstance(solver, optax.MultiSteps):
-        return solver.gradient_transformation()
+    # Its `gradient_transformation` does not say that it passes on the value and the function.
+    if isinstance(getattr(getattr(solver, "update", None), "__self__", None), optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(solver.init, solver.update)
     if isinstance(solver, optax.GradientTransformation):
         return solver
     if not isinstance(solver, Mapping):
@@ -71,7 +72,7 @@ def _watched(label: str, given: Any) -> Any:
             f"optax.lbfgs(): {error}"
         ) from None
     is_papers = any(rule is known for known in PAPER.values())
-    return rule if is_papers else Watched(roles.with_static_sizes(staging.opened_within(rule)))
+    return rule if is_papers else Watched.of(roles.with_static_sizes(staging.opened_within(rule)))
 
 
 def is_plain_rule(solver: Any) -> bool:

@@ -39,6 +39,27 @@ class Trace(NamedTuple):
     secant: Secant
     replaced: jax.Array
 
+    @property
+    def path(self) -> Any:
+        """With `path=True`, every x_k: the variables of x, each with a first axis for k."""
+        return None
+
+
+class _WithPath(NamedTuple):
+    x: Any
+    value: jax.Array
+    grad_norm: jax.Array
+    stepsize: jax.Array
+    secant: Secant
+    replaced: jax.Array
+    path: Any
+
+
+class PathTrace(_WithPath, Trace):  # type: ignore[misc]
+    """A class of its own, since programs unpack a plain `Trace` into six names."""
+
+    __slots__ = ()
+
 
 def unroll(
     fun: Callable[..., Any],
@@ -47,12 +68,15 @@ def unroll(
     *,
     rule: Rule | str,
     steps: int,
+    path: bool = False,
     initial_stepsize: ArrayLike | str = "inverse_norm",
     uphill: str = "inverse_norm",
     min_stepsize: ArrayLike = 1e-30,
     max_stepsize: ArrayLike = 1e30,
 ) -> Trace:
     """Take so many steps x₊ = x − β·g, with no search and no test. The options are `minimize`'s.
+
+    With `path`, `trace.path` keeps every x, for `plots.path`.
 
     It is a `scan`, so both modes differentiate it by the rule's parameters, `x0` and `args`. Over
     many steps those derivatives grow without bound, since the steps are chaotic. They mean nothing
@@ -72,11 +96,13 @@ def unroll(
     x, carried = vectors.split(x0)
     function = vectors.UserFunction(staging.opened_within(fun), carried, args)
     # A range is static, where a number would be traced.
-    trace = staging.call_compiled(_unroll, function, control, x, range(steps))
+    trace = staging.call_compiled(_unroll, function, control, x, range(steps), bool(path))
     return trace._replace(x=vectors.merge(trace.x, carried))
 
 
-def _unroll(user: vectors.UserFunction, control: StepControl, x0: Tree, steps: range) -> Trace:
+def _unroll(
+    user: vectors.UserFunction, control: StepControl, x0: Tree, steps: range, path: bool
+) -> Trace:
     fun, x0 = user.evaluate, vectors.as_floating(x0)
     control = control.for_precision(x0)
 
@@ -91,16 +117,20 @@ def _unroll(user: vectors.UserFunction, control: StepControl, x0: Tree, steps: r
         pair = Pair.between(tree.scale(-stepsize, old_grad), tree.sub(grad, old_grad))
         taken = Taken(value, norm, stepsize, backtracked=False, grads=(grad, old_grad))
         stepsize, rule_state, replaced = control.next(pair, k, norm, stepsize, rule_state, taken)
-        entry = Trace(None, value, norm, stepsize, pair.secant(k), replaced)
+        entry = Trace(x if path else None, value, norm, stepsize, pair.secant(k), replaced)
         return (x, grad, stepsize, rule_state), entry
 
     value, grad, norm = evaluate(x0)
     stepsize = control.first(grad, norm)
     counts = jnp.arange(1, len(steps) + 1, dtype=jnp.int32)
     (x, *_), later = jax.lax.scan(step, (x0, grad, stepsize, control.init(x0)), counts)
-    return later._replace(
+    trace = later._replace(
         x=x,
         value=jnp.append(value, later.value),
         grad_norm=jnp.append(norm, later.grad_norm),
         stepsize=jnp.append(stepsize, later.stepsize),
     )
+    if not path:
+        return trace
+    points = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), x0, later.x)
+    return PathTrace(*trace, points)
