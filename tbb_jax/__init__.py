@@ -39,7 +39,7 @@ from tbb_jax.rules import Secant, harmonic_stepsize, harmonic_target
 
 _stored.restore_former_homes()
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "AdamTbbState",

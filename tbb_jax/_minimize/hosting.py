@@ -11,7 +11,7 @@ from tbb_jax._descent import descent
 from tbb_jax._descent.state import DescentSettings
 from tbb_jax._inputs import padding, vectors
 from tbb_jax._inputs.padding import OneVector
-from tbb_jax._jax import staging
+from tbb_jax._jax import staging, tree
 from tbb_jax._jax.tree import Tree
 from tbb_jax._minimize import building, traces
 from tbb_jax._minimize.options import Functions, Inputs, spread_max_move

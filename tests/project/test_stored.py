@@ -252,6 +252,19 @@ def test_a_checkpoint_of_format_6_opens_whole_and_continues():
     opens_whole_and_continues(SIXTH, "auto_adam", tbb_jax.auto_adam())
 
 
+def test_a_trace_of_format_6_opens_with_its_path():
+    fresh = tbb_jax.unroll(loss, {"w": jnp.zeros(3)}, rule="bb1", steps=3, path=True)
+    content = (SIXTH / "trace.msgpack").read_bytes()
+    restored = flax.serialization.from_bytes(fresh, content)
+    assert flax.serialization.to_bytes(restored) == content
+    for stored in (restored, pickle.loads((SIXTH / "trace.pickle").read_bytes())):
+        assert isinstance(stored, tbb_jax.Trace)
+        chex.assert_trees_all_equal_shapes_and_dtypes(stored, fresh)
+        chex.assert_trees_all_close(
+            (stored.path, stored.value), (fresh.path, fresh.value), atol=1e-5
+        )
+
+
 def test_results_of_format_6_keep_what_is_on_a_bound_and_at_fault():
     """The file holds a fit and an estimate of a = 0 on its bound, b = 1, and an idle c."""
     fit, estimate = pickle.loads((SIXTH / "on_bound.pickle").read_bytes())
