@@ -99,9 +99,10 @@ def confirmed(
     u = abs(matmul(inverse, point.projection))
     is_short = jnp.all((u * point.units <= eps ** (1 / 3) * abs(point.x)) | (u <= rounding))
     needs_rounding = (point.offset**2 > CLOSE / 2) & (point.offset <= rounding)
-    is_reliable = (_is_resolved(point, inverse, eps) & (is_short | ~needs_rounding)) | is_a_root
     # A dependence that was not there all along belongs to this point, and is no rounding error.
-    is_reliable |= was_regular & _is_stationary(point)
+    is_singular = was_regular & _is_stationary(point)
+    is_resolved = _is_resolved(point, inverse, eps, is_singular)
+    is_reliable = is_resolved & (is_short | ~needs_rounding | is_singular) | is_a_root
     fails = (~is_reliable | is_degenerate) & (point.size > 0)
     return jnp.where((status == Status.CONVERGED.value) & fails, Status.STALLED.value, status)
 
@@ -112,11 +113,14 @@ def _is_a_root(point: LinearModel, extent: jax.Array, eps: float) -> jax.Array:
     return jnp.all(abs(r) <= matmul(abs(jacobian).T, eps**0.5 * abs(point.x) + _VANISHED * extent))
 
 
-def _is_resolved(point: LinearModel, inverse: jax.Array, eps: float) -> jax.Array:
+def _is_resolved(
+    point: LinearModel, inverse: jax.Array, eps: float, is_singular: jax.Array
+) -> jax.Array:
     """Whether J's numerical rank can be trusted. A timestamp beside a constant looks dependent.
 
     A dependence is trusted if the other columns are well conditioned, what is left of the column
-    explains nothing of r, and it holds in each row, and not only in one of great weight.
+    explains nothing of r, and it holds in each row, and not only in one of great weight. A singular
+    minimum needs only the last. That fails on a plateau, as for a sigmoid that has become a step.
     """
     no_pivot = jnp.diagonal(point.r_factor) == 0
     condition, dependent = abs(jnp.where(no_pivot[None], 0, inverse)).max(), no_pivot & point.free
@@ -130,7 +134,7 @@ def _is_resolved(point: LinearModel, inverse: jax.Array, eps: float) -> jax.Arra
         # One product of matrices would call a library, and XLA could not fuse a batch's loop.
         each = jax.lax.map(lambda v: abs(matmul(rows, v)) <= matmul(abs(rows), abs(v)) / 2, null.T)
         cancels = each.all()
-        return is_insignificant & cancels & (condition <= eps ** (-1 / 3))
+        return cancels & (is_insignificant & (condition <= eps ** (-1 / 3)) | is_singular)
 
     is_dependent = if_any_lane(dependent.any(), is_truly_dependent, dependent.any)
-    return jnp.where(dependent.any(), is_dependent, condition <= _RESOLVED / eps)
+    return jnp.where(dependent.any(), is_dependent, (condition <= _RESOLVED / eps) | is_singular)
