@@ -19,7 +19,8 @@ class Entry:
 
     call: Any
     build: Callable[..., Any]
-    contents: Hashable  # The fingerprint of the objects when they were traced.
+    objects: Hashable  # Which they are,
+    contents: Hashable  # and their fingerprint when they were traced.
     restorers: dict[int, Callable] = dataclasses.field(default_factory=dict)
     shapes: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     num_programs: int = 0
@@ -41,9 +42,19 @@ def put(key: Hashable, entry: Entry, owners: Iterable[Any]) -> Entry:
     """The entry is freed with any of its owners, and so are the data that its code closed over."""
     entry.owners = [weakref.ref(owner, lambda _: _entries.pop(key, None)) for owner in owners]
     entry.last_use = next(_clock)
-    _entries.pop(key, None)  # Once an owner has gone, an equal key no longer finds the entry.
+    for old_key, old in _entries.copy().items():
+        if old.objects == entry.objects and old.contents != entry.contents:
+            _entries.pop(old_key, None)
     _entries[key] = entry
     return entry
+
+
+def set_contents(entry: Entry, contents: Hashable) -> None:
+    """For all the code of these objects that is of the same age."""
+    before = entry.contents
+    for other in [entry, *_entries.copy().values()]:
+        if other.objects == entry.objects and other.contents == before:
+            other.contents = contents
 
 
 def count(entry: Entry, programs: int) -> None:

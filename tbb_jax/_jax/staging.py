@@ -166,7 +166,7 @@ def _cache_for(objects: list, signature: _Signature, numbers: list) -> Entry:
     call = jax.jit(functools.partial(_call), static_argnums=(0, 1), donate_argnums=3)
     build = jax.jit(functools.partial(_build), static_argnums=0, inline=True)
     owners = (part.target() for part in jax.tree.leaves(identities) if isinstance(part, Same))
-    return code_cache.put(key, Entry(call, build, contents), owners)
+    return code_cache.put(key, Entry(call, build, identities, contents), owners)
 
 
 def _call(signature: _Signature, then: Callable | None, numbers: list, *args: Any) -> Any:
@@ -179,7 +179,7 @@ def _call(signature: _Signature, then: Callable | None, numbers: list, *args: An
         ((key, tracers),) = cache.build(signature, numbers).items()
         output = then(cache.restorers[key](tracers, objects), *args)
     # Tracing may change an object, as by filling a cache. Any other change makes this code stale.
-    cache.contents = fingerprint(objects) if was_current else object()
+    code_cache.set_contents(cache, fingerprint(objects) if was_current else object())
     return output
 
 
