@@ -56,7 +56,7 @@ def inverse(r: jax.Array, may_unroll: bool) -> jax.Array:
 
     def substitute(known: jax.Array, rows: tuple) -> tuple[jax.Array, None]:
         row, unit = rows
-        new = (unit - matmul(known.T, row)) / matmul(row, unit)
+        new = (unit - (row[:, None] * known).sum(axis=0)) / (row * unit).sum()
         return jnp.where(unit[:, None] > 0, new[None], known), None
 
     return lax.scan(substitute, jnp.zeros_like(r), (r, jnp.zeros_like(r) + identity), reverse=True)[

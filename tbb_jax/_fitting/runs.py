@@ -113,9 +113,7 @@ def solve_hosted(function: UserFunction, options: FitOptions, callback: Callable
 
         state = marquardt.run(runner, runner.start(marquardt.start, x, first.r), linearise)
         at = state.point
-        if not np.array_equal(
-            x, at.x
-        ):  # The last trial was rejected, so its output is not the fit's.
+        if not np.array_equal(x, at.x):  # The output is that of a rejected trial.
             linearise(at.x)
         rows = None if options.absolute_sigma else covariance.observed_rows(runner, at, residuals)
         fit = runner.with_status(runner.method(_finish, state, rows), state)

@@ -25,14 +25,14 @@ _DTYPES = {np.dtype("float32")}, {np.dtype("float64")}
 
 
 class Hosting:
+    """The method's pieces for one call, and its start in their vectors."""
+
     def __init__(self, functions: Functions, inputs: Inputs) -> None:
         self._functions, self._options, self._form = functions, inputs.options, inputs.form
         self._vector = vector = _one_vector(functions, inputs)
         if vector is not None:
-            inputs, self._form = (
-                _joined(vector, inputs),
-                self._form._replace(length=range(vector.length)),
-            )
+            self._form = self._form._replace(length=range(vector.length))
+            inputs = _joined(vector, inputs)
         self.method = Pieces(building.settings, functions.maps, inputs)
         is_ready = vector is not None and inputs.box is None
         self.x0 = inputs.x0 if is_ready else self.method(first_point, inputs.x0)
@@ -64,8 +64,9 @@ class Hosting:
 def _one_vector(functions: Functions, inputs: Inputs) -> OneVector | None:
     """None if the method itself must see the user's tree, or its placement or its rounding."""
     leaves, options = jax.tree.leaves(inputs.x0), inputs.options
+    maps = functions.projection, functions.preconditioner, functions.penalty
     if (
-        any(part is not None for part in functions.maps[:4])
+        any(part is not None for part in maps)
         or hasattr(options.control.rule, "init_vectors")
         or {jax.typeof(leaf).dtype for leaf in leaves} not in _DTYPES
         or any(getattr(leaf, "committed", False) for leaf in leaves)

@@ -33,7 +33,7 @@ def as_bounds(bounds: Any, size: int) -> Bounds | None:
 
 
 class Steps(NamedTuple):
-    """Those of the differences."""
+    """The steps of finite differences."""
 
     absolute: Any
     relative: Any
@@ -46,7 +46,7 @@ class Steps(NamedTuple):
         return cls(absolute, relative)
 
     def at(self, x: np.ndarray) -> Any:
-        """As in SciPy, a relative step leads away from zero, where the absolute one serves."""
+        """As in SciPy, a relative step has the sign of x. At zero the absolute one is taken."""
         if self.relative is None:
             return self.absolute
         return np.where(x + self.relative * x == x, self.absolute, self.relative * x)

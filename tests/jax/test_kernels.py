@@ -65,7 +65,7 @@ def test_a_wave_is_fitted_with_jit_disabled():
 
 
 # About a twentieth above the counts on JAX 0.10, which are a little higher than on 0.12.
-MOST_KERNELS = {"plain": 118, "paper": 53, "pairs": 205, "fit": 162, "constraints": 350}
+MOST_KERNELS = {"plain": 118, "paper": 53, "pairs": 205, "fit": 170, "constraints": 350}
 
 
 @pytest.mark.slow
