@@ -20,7 +20,7 @@ from tbb_jax._descent.stepsize import Taken
 from tbb_jax._descent.stopping import termination
 from tbb_jax._descent.stopping.probing import Findings, Probing, is_unfinished
 from tbb_jax._descent.stopping.state import Position
-from tbb_jax._jax import tree
+from tbb_jax._jax import fusion, tree
 from tbb_jax._jax.lanes import if_any_lane
 from tbb_jax._jax.tree import Tree
 from tbb_jax._result import History, Result, Status, first_status
@@ -185,7 +185,8 @@ def _first_probe(method: DescentSettings, state: DescentState) -> Findings:
 
 
 def _probe_point(method: DescentSettings, found: Findings, state: DescentState) -> Tree:
-    return _probing(method, state).point(found)
+    # XLA would compute the point again for each entry that a stencil reads.
+    return fusion.stored(_probing(method, state).point(found))
 
 
 def _after_probe(
