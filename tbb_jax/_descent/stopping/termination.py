@@ -24,7 +24,7 @@ from tbb_jax._result import RUNNING, Status, first_status
 
 SETTLED, STALLING, SLOW = -2, -3, -4  # Why a run has paused. No state that a user sees has these.
 
-_STEEP = 1e3  # A start was steep if f has decreased by this multiple of |f|.
+_STEEP = 30  # A start was steep if f has decreased by this multiple of |f|.
 _NOISE = 100  # A step of no more than so many ε·|x| may be due to rounding.
 _WARM_PATH = 0.1  # A start is warm if Σ‖s‖ is below this fraction of ‖x‖.
 _SLOW_FRACTION = 1 / 32  # A run is slow once it has used this fraction of `max_steps`.
