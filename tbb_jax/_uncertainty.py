@@ -90,7 +90,7 @@ class Uncertain:
                 return vectors.as_floating(function(vectors.merge(moved, carried)))
 
             traced = tracing.hoist(of_vector, vector := tree.flat(x))
-            jacobian = (jax.jacrev if traced.has_custom_vjp() else jax.jacfwd)(traced)(vector)
+            jacobian = traced.jacobian(vector)
             return traced(vector), jax.tree.map(lambda J: _errors(J, covariance), jacobian)
 
         for _ in range(self.covariance.ndim - 2):

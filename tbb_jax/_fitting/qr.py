@@ -59,9 +59,8 @@ def inverse(r: jax.Array, may_unroll: bool) -> jax.Array:
         new = (unit - (row[:, None] * known).sum(axis=0)) / (row * unit).sum()
         return jnp.where(unit[:, None] > 0, new[None], known), None
 
-    return lax.scan(substitute, jnp.zeros_like(r), (r, jnp.zeros_like(r) + identity), reverse=True)[
-        0
-    ]
+    zeros = jnp.zeros_like(r)  # Inside `shard_map`, these vary as R does.
+    return lax.scan(substitute, zeros, (r, zeros + identity), reverse=True)[0]
 
 
 def damped_root(r: jax.Array, d: jax.Array, may_unroll: bool) -> jax.Array:

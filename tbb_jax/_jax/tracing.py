@@ -69,6 +69,10 @@ class Hoisted:
         names = ((e.primitive.name, *map(type, e.params.values())) for e in _equations(self.jaxpr))
         return any(re.search("custom_vjp|CustomVJP", str(name)) for name in names)
 
+    def jacobian(self, x: jax.Array) -> Any:
+        """In forward mode, unless a `custom_vjp` rules that out."""
+        return (jax.jacrev if self.has_custom_vjp() else jax.jacfwd)(self)(x)
+
     def has_loop(self) -> bool:
         return any(equation.primitive.name == "while" for equation in _equations(self.jaxpr))
 

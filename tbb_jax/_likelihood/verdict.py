@@ -204,5 +204,4 @@ def _on_bounds(
 def sandwich(
     f: Objective, x: jax.Array, local: Expansion, box: Box | None, is_unknown: jax.Array
 ) -> jax.Array:
-    scores = (jax.jacrev if f.has_custom_vjp() else jax.jacfwd)(f.terms)(x)
-    return covariance(local, box, is_unknown, scores)
+    return covariance(local, box, is_unknown, f.terms.jacobian(x))

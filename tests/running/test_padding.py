@@ -11,6 +11,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from tbb_jax import least_squares, maximum_likelihood, minimize
+from tbb_jax._descent.directions.two_matrices import MOST_VARIABLES
+from tbb_jax._descent.stopping.probes import MOST_VALLEY_VARIABLES
+from tbb_jax._inputs import padding
 from tbb_jax._jax import code_cache, threads
 from tbb_jax._running.hosted import _Piece
 from tests.running.test_host import assert_same_run
@@ -88,6 +91,13 @@ def test_padding_counts_as_no_observation_and_no_variable(float64, count):
     assert len(fit.names) == 3
     assert_allclose(fit.x, x, rtol=1e-5)
     assert_allclose(fit.covariance, covariance, rtol=1e-3)
+
+
+@pytest.mark.parametrize("limit", [1, MOST_VALLEY_VARIABLES, MOST_VARIABLES])
+def test_padding_never_passes_a_size_at_which_the_method_changes(limit):
+    for size in range(1, 2 * limit + 1):
+        assert size <= padding.num_variables(size)
+        assert (padding.num_variables(size) <= limit) == (size <= limit)
 
 
 def test_as_many_residuals_as_variables_leave_the_noise_unknown(float64):
