@@ -174,6 +174,5 @@ def test_compiling_ahead_compiles_nothing_twice_and_calls_nothing(name, monkeypa
         jax.effects_barrier()
         return result, np.array(points), len(compilations)
 
-    ahead, in_turn = run(2), run(1)
-    chex.assert_trees_all_equal(ahead[:2], in_turn[:2])
-    assert ahead[2] <= in_turn[2] + 2  # The first run also compiles the moves of its arrays.
+    run(2)  # The programs that only move arrays are kept elsewhere, and compile once.
+    chex.assert_trees_all_equal(run(2), run(1))
